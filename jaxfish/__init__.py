@@ -1,0 +1,94 @@
+"""Differentiable fisheries models on JAX: a stock, a fishery, and a verb.
+
+The names here are the public ones. They load on first use, so `jaxfish --help` does not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxfish.batch.sweep import sweep as sweep
+    from jaxfish.core.domains import nonnegative as nonnegative
+    from jaxfish.core.domains import positive as positive
+    from jaxfish.core.domains import real as real
+    from jaxfish.core.domains import share as share
+    from jaxfish.core.errors import InputError as InputError
+    from jaxfish.core.interfaces import Fishery as Fishery
+    from jaxfish.core.interfaces import Stock as Stock
+    from jaxfish.core.interfaces import View as View
+    from jaxfish.core.observations import Index as Index
+    from jaxfish.core.observations import Observations as Observations
+    from jaxfish.core.results import Equilibrium as Equilibrium
+    from jaxfish.core.results import Trajectory as Trajectory
+    from jaxfish.core.status import Status as Status
+    from jaxfish.estimate.fit import fit as fit
+    from jaxfish.estimate.result import Fit as Fit
+    from jaxfish.fisheries.constant import ConstantCatch as ConstantCatch
+    from jaxfish.fisheries.constant import ConstantEffort as ConstantEffort
+    from jaxfish.fisheries.constant import ConstantF as ConstantF
+    from jaxfish.fisheries.open_access import OpenAccess as OpenAccess
+    from jaxfish.fisheries.series import CatchSeries as CatchSeries
+    from jaxfish.fisheries.series import EffortSeries as EffortSeries
+    from jaxfish.fisheries.series import FSeries as FSeries
+    from jaxfish.io.example import example as example
+    from jaxfish.io.read import read as read
+    from jaxfish.manage.assess import assess as assess
+    from jaxfish.manage.assessment import Assessment as Assessment
+    from jaxfish.manage.economics import economic_optimum as economic_optimum
+    from jaxfish.manage.optimize import optimize as optimize
+    from jaxfish.manage.optimum import Optimum as Optimum
+    from jaxfish.solve.equilibrium import equilibrium as equilibrium
+    from jaxfish.solve.simulate import simulate as simulate
+    from jaxfish.solve.transition import transition as transition
+    from jaxfish.stocks.surplus_production import SurplusProduction as SurplusProduction
+
+_HOMES = {
+    "sweep": "batch.sweep",
+    "nonnegative": "core.domains",
+    "positive": "core.domains",
+    "real": "core.domains",
+    "share": "core.domains",
+    "InputError": "core.errors",
+    "Fishery": "core.interfaces",
+    "Stock": "core.interfaces",
+    "View": "core.interfaces",
+    "Index": "core.observations",
+    "Observations": "core.observations",
+    "Equilibrium": "core.results",
+    "Trajectory": "core.results",
+    "Status": "core.status",
+    "fit": "estimate.fit",
+    "Fit": "estimate.result",
+    "ConstantCatch": "fisheries.constant",
+    "ConstantEffort": "fisheries.constant",
+    "ConstantF": "fisheries.constant",
+    "OpenAccess": "fisheries.open_access",
+    "CatchSeries": "fisheries.series",
+    "EffortSeries": "fisheries.series",
+    "FSeries": "fisheries.series",
+    "example": "io.example",
+    "read": "io.read",
+    "assess": "manage.assess",
+    "Assessment": "manage.assessment",
+    "economic_optimum": "manage.economics",
+    "optimize": "manage.optimize",
+    "Optimum": "manage.optimum",
+    "equilibrium": "solve.equilibrium",
+    "simulate": "solve.simulate",
+    "transition": "solve.transition",
+    "SurplusProduction": "stocks.surplus_production",
+}
+
+__all__ = sorted(_HOMES)  # pyright: ignore[reportUnsupportedDunderAll]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version(__name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The jaxfish command."""

@@ -1,0 +1,150 @@
+"""The commands and their flags. JAX loads only once a command runs."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated, Literal
+
+import cyclopts
+from cyclopts import App, Parameter
+
+app = App(
+    name="jaxfish",
+    help="Differentiable fisheries models. Exit status: 0 for a result, 1 for a failed fit, 2 for bad input.",
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+)
+
+
+@app.command
+def demo(*, figure: Path = Path("jaxfish-demo.png"), data: Path | None = None) -> int:
+    """Assess a simulated stock, print the estimates beside the truth, and save a figure.
+
+    Args:
+        figure: Where to save the figure.
+        data: Also save the simulated table here, to try with `jaxfish assess`.
+    """
+    from jaxfish.cli import commands
+
+    return commands.demo(figure, data)
+
+
+@app.command
+def assess(
+    *files: Path,
+    method: Literal["ode", "annual"] = "ode",
+    shape: str = "schaefer",
+    initial_depletion: str = "1",
+    b: str = "1",
+    index_timing: float = 0.0,
+    prior: list[str] | None = None,
+    intervals: Literal["wald", "profile", "bootstrap"] = "wald",
+    by: str | None = None,
+    time: str | None = None,
+    catch: str | None = None,
+    index: list[str] | None = None,
+    effort: str | None = None,
+    out: Path | None = None,
+    figure: Path | None = None,
+    as_json: Annotated[bool, Parameter(name="--json")] = False,
+) -> int:
+    """Fit a production model to catches and an index. Give stock status and next year's catch.
+
+    Args:
+        files: Tables with a year column, the catch, and one or more indices or effort.
+        method: Continuous time, or the textbook difference equation.
+        shape: free, schaefer, fox, or a value of n.
+        initial_depletion: free, or the first biomass as a share of K.
+        b: free, or the index's exponent.
+        index_timing: How far through the year the index is taken, from 0 to 1.
+        prior: NAME=MEDIAN,LOG_SD, such as r=0.4,0.5. May be repeated.
+        intervals: How the 95% intervals are found.
+        by: Assess each stock that this column names.
+        time: The year column, where the header does not tell.
+        catch: The catch column.
+        index: An index column. May be repeated.
+        effort: The effort column.
+        out: Write a CSV file with a row for each stock.
+        figure: Save a figure, as PNG, PDF or SVG.
+        as_json: Print JSON and nothing else.
+    """
+    from jaxfish.cli import commands
+
+    columns = {"by": by, "time": time, "catch": catch, "index": index, "effort": effort}
+    options = {
+        "method": method,
+        "shape": shape,
+        "initial_depletion": initial_depletion,
+        "b": b,
+        "index_timing": index_timing,
+        "priors": commands.parse_priors(prior or []),
+        "intervals": intervals,
+    }
+    return commands.assess(files, columns, options, commands.Outputs(out, figure, as_json))
+
+
+@app.command
+def read(
+    *files: Path,
+    time: str | None = None,
+    catch: str | None = None,
+    index: list[str] | None = None,
+    effort: str | None = None,
+    as_json: Annotated[bool, Parameter(name="--json")] = False,
+) -> int:
+    """Show how tables are understood.
+
+    Args:
+        files: Tables with a year column, the catch, and any indices or effort.
+        time: The year column, where the header does not tell.
+        catch: The catch column.
+        index: An index column. May be repeated.
+        effort: The effort column.
+        as_json: Print JSON and nothing else.
+    """
+    from jaxfish.cli import commands
+
+    return commands.read(files, {"time": time, "catch": catch, "index": index, "effort": effort}, as_json)
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command, and return its exit status."""
+    try:
+        return app(arguments, exit_on_error=False) or 0
+    except cyclopts.CycloptsError:
+        return 2
+    except ValueError as error:
+        from jaxfish.core.errors import InputError
+
+        if not isinstance(error, InputError):
+            raise
+        print(f"jaxfish: {error}", file=sys.stderr)
+        return 2
+
+
+def _keep_compiled_programs() -> None:
+    """Have JAX store what it compiles, so that a second run compiles nothing."""
+    os.environ.setdefault("EQX_ON_ERROR", "nan")  # Its default adds host callbacks, which cannot be stored.
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxfish"
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except (OSError, RuntimeError):
+            return
+        if os.access(folder, os.W_OK):
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+
+
+def main() -> None:
+    _keep_compiled_programs()
+    os.environ.setdefault("MPLBACKEND", "agg")
+    try:
+        status = run(sys.argv[1:])
+        sys.stdout.flush()
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 0
+    except KeyboardInterrupt:
+        status = 130
+    sys.exit(status)

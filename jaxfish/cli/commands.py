@@ -1,0 +1,111 @@
+"""What each command does."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxfish as jf
+from jaxfish.cli import text
+from jaxfish.core.errors import InputError
+from jaxfish.io import example
+from jaxfish.io.write import require_writable, whole, write_csv
+from jaxfish.manage.assessment import Assessment, Assessments
+
+_FIGURE_TYPES = (".png", ".pdf", ".svg")
+
+
+class Outputs(NamedTuple):
+    table: Path | None
+    figure: Path | None
+    as_json: bool
+
+
+def parse_priors(given: list[str]) -> dict[str, tuple[float, float]]:
+    priors = {}
+    for entry in given:
+        name, _, numbers = entry.partition("=")
+        name = name.strip().lower().replace("-", "_")
+        if name in priors:
+            raise InputError(f"--prior names {name} twice. Keep one.")
+        try:
+            median, spread = map(float, numbers.split(","))
+        except ValueError:
+            raise InputError(f'--prior is "{entry}". Write NAME=MEDIAN,LOG_SD, such as r=0.4,0.5.') from None
+        priors[name] = median, spread
+    return priors
+
+
+def _check_outputs(table: Path | None, figure: Path | None, inputs: Sequence[Path]) -> None:
+    for path in filter(None, (table, figure)):
+        require_writable(path, inputs)
+    if figure and figure.suffix.lower() not in _FIGURE_TYPES:
+        raise InputError(f"--figure is {figure}. End its name with one of {', '.join(_FIGURE_TYPES)}.")
+
+
+def _save(figure: Any, path: Path) -> None:
+    with whole(path) as temporary:
+        figure.savefig(temporary, dpi=130)
+
+
+def assess(files: Sequence[Path], columns: dict[str, Any], options: dict[str, Any], outputs: Outputs) -> int:
+    _check_outputs(outputs.table, outputs.figure, files)
+    result: Any = jf.assess(jf.read(*files, **columns), **options)
+    single = isinstance(result, Assessment)
+    batch = Assessments({result.name: result}) if single else result
+    if outputs.table:
+        write_csv(outputs.table, batch.rows())
+    if outputs.figure:
+        _save(result.plot(), outputs.figure)
+    if outputs.as_json:
+        print(json.dumps(result.to_dict() if single else [one.to_dict() for one in batch.values()], indent=2))
+    else:
+        print(text.assessment(result) if single else text.assessments(batch, listed=not outputs.table))
+        for path in filter(None, (outputs.table, outputs.figure)):
+            print(f"Wrote {path}")
+    return 1 if single and not result.ok else 0
+
+
+def read(files: Sequence[Path], columns: dict[str, Any], as_json: bool) -> int:
+    data: Any = jf.read(*files, **columns)
+
+    def series(time: np.ndarray, value: np.ndarray) -> dict[str, list[float]]:
+        return {"time": time[~np.isnan(value)].tolist(), "value": value[~np.isnan(value)].tolist()}
+
+    understood = {
+        "catch": series(data.time, data.catch),
+        "indices": {name: series(index.time, index.value) for name, index in data.indices.items()},
+        "effort": None if data.effort is None else series(data.time, data.effort),
+        "notes": [*data.notes, *data.warnings],
+    }
+    table = [
+        *understood["notes"],
+        "",
+        data.to_frame().to_string(index=False, na_rep="", float_format="{:.8g}".format),
+    ]
+    print(json.dumps(understood, indent=2) if as_json else "\n".join(table))
+    return 0
+
+
+def demo(figure: Path, table: Path | None) -> int:
+    _check_outputs(table, figure, ())
+    data, stock = example.example(), example.true_stock()
+    print("Assessing a simulated stock. The first run compiles, and later ones reuse that.\n", flush=True)
+    result = jf.assess(data)
+    run = jf.simulate(stock, jf.CatchSeries(data.catch), years=len(data.catch), save_every=1 / 16)
+    last_year = np.asarray(run.biomass[-17:])
+    truth = {name: getattr(stock, name) for name in ("msy", "k", "n", "r", "b_msy", "f_msy")} | {
+        "q": stock.catchability,
+        "b_over_bmsy": last_year[0] / stock.b_msy,
+        "f_over_fmsy": data.catch[-1] / np.trapezoid(last_year, dx=1 / 16) / stock.f_msy,
+    }
+    print(text.assessment(result, {name: float(value) for name, value in truth.items()}))
+    _save(result.plot(), figure)
+    print(f"Wrote {figure}")
+    if table:
+        with whole(table) as temporary:
+            temporary.write_bytes(example.FILE.read_bytes())
+        print(f"Wrote {table}")
+    return 0 if result.ok else 1

@@ -1,0 +1,86 @@
+"""Parameter domains. One declaration drives validation, and the scale on which a search moves."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+
+from jaxfish.core.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Domain:
+    """The finite numbers between `low` and `high`; the limits themselves count if `closed`."""
+
+    wording: str
+    low: float
+    high: float
+    closed: bool
+
+    def contains(self, value: Any) -> Any:
+        if self.closed:
+            return (value >= self.low) & (value <= self.high) & (abs(value) < np.inf)
+        return (value > self.low) & (value < self.high)
+
+    def to_real(self, value: Any) -> Any:
+        """Map the domain onto the real line, by log, logit or nothing."""
+        traced = isinstance(value, jax.Array)
+        if self.high < np.inf:
+            return (jax.scipy.special if traced else scipy.special).logit(value)
+        with np.errstate(divide="ignore"):
+            return (jnp if traced else np).log(value) if self.low == 0 else value
+
+    def from_real(self, x: Any) -> Any:
+        traced = isinstance(x, jax.Array)
+        if self.high < np.inf:
+            return (jax.scipy.special if traced else scipy.special).expit(x)
+        with np.errstate(over="ignore"):
+            return (jnp if traced else np).exp(x) if self.low == 0 else x
+
+    def require(self, name: str, value: Any) -> None:
+        """Raise unless `value` is in the domain. A traced value is left for a verb's status to catch."""
+        if isinstance(value, jax.core.Tracer):
+            return
+        values = np.asarray(value)
+        if values.dtype.kind not in "fiu":
+            raise InputError(f"{name} must be a number, but is {values.tolist()!r}.")
+        outside = ~self.contains(values)
+        if outside.any():
+            verb = "holds" if values.ndim else "is"
+            raise InputError(f"{name} must be {self.wording}, but {verb} {values[outside].flat[0]:g}.")
+
+
+POSITIVE = Domain("a finite number above 0", 0.0, np.inf, closed=False)
+NONNEGATIVE = Domain("a finite number, 0 or more", 0.0, np.inf, closed=True)
+SHARE = Domain("a share from 0 to 1", 0.0, 1.0, closed=True)
+REAL = Domain("a finite number", -np.inf, np.inf, closed=False)
+
+
+def as_floats(value: Any) -> Any:
+    """Numbers as a float array, so that a new value compiles nothing. Anything else is left for `require`."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value, float)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        return np.asarray(value, object)
+    return array.astype(float) if array.dtype.kind in "fiu" else value
+
+
+def _declaration(domain: Domain) -> Callable[..., Any]:
+    def declare(default: Any = dataclasses.MISSING, *, array: bool = False) -> Any:
+        return eqx.field(default=default, converter=as_floats, metadata={"domain": domain, "array": array})
+
+    declare.__doc__ = f"Declare a parameter that is {domain.wording}. With `array=True` it may hold several."
+    return declare
+
+
+positive = _declaration(POSITIVE)
+nonnegative = _declaration(NONNEGATIVE)
+share = _declaration(SHARE)
+real = _declaration(REAL)

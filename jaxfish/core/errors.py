@@ -1,0 +1,39 @@
+"""The one error that jaxfish raises for input it cannot use, and phrases for its messages."""
+
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the field, what was found and what to do."""
+
+
+def listing(items: Iterable[Any], most: int = 12) -> str:
+    """Join items with commas, and cut a long list short."""
+    words = [f"{item:.8g}" if isinstance(item, float) else str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}. Choose one of: {listing(choices, most=40)}.")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, but is {value!r}.")
+
+
+def require_number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
+    """Return `value` as a float, if it is a plain number strictly between the limits."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not low < number < high:
+        wanted = f"above {low:g}" + (f" and below {high:g}" if high < math.inf else "")
+        raise InputError(f"{name} must be a plain number {wanted}, but is {value!r}.")
+    return number

@@ -1,0 +1,172 @@
+"""A stock says how fish grow and die. A fishery says what mortality they meet. They share a `View`."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxfish.core.errors import InputError
+from jaxfish.core.model import Model
+
+State = Any
+"""A stock's state: any pytree of amounts that cannot be negative."""
+Own = Any
+"""A fishery's own state: any pytree."""
+
+
+class View(eqx.Module):
+    """All that a fishery sees of a stock. Amounts are densities: per unit of the compartment's `width`.
+
+    Attributes:
+        biomass: Biomass density. Its shape is the shape of the compartments.
+        production: Density of production, in mass per year.
+        catchability: F per unit of effort in each compartment. It may depend on the state.
+        width: The step in log mass on a size stock, and otherwise 1.
+        sizes: Body mass in grams, on a size stock.
+        gears: F per unit of each gear's effort, shaped (gears, *compartments), on a stock that has gears.
+        available: The density that pays for effort, where that differs from `biomass`. It may depend on F.
+    """
+
+    biomass: Array
+    production: Array
+    catchability: Any = 1.0
+    width: Any = 1.0
+    sizes: Array | None = None
+    gears: Array | None = None
+    available: Array | None = None
+
+    def per_compartment(self, name: str, value: ArrayLike) -> Array:
+        """Spread a fishery's field over the compartments."""
+        shape = jnp.shape(self.biomass)
+        if jnp.size(value) == 1:
+            return jnp.broadcast_to(jnp.reshape(value, ()), shape)
+        sizes = zip(jnp.shape(value), shape, strict=False)
+        if jnp.ndim(value) != len(shape) or any(given not in (1, wanted) for given, wanted in sizes):
+            raise InputError(
+                f"{name} has shape {jnp.shape(value)}, but the stock's compartments have shape {shape}. Give "
+                "one number, or one for each compartment. To run many values, use jax.vmap or jaxfish.sweep."
+            )
+        return jnp.broadcast_to(value, shape)
+
+    def mortality_from_effort(self, effort: ArrayLike) -> Array:
+        """F from one effort for all, or one for each gear (for each compartment, if there are no gears)."""
+        if self.gears is None:
+            return self.per_compartment("effort", effort) * self.catchability
+        count = len(self.gears)
+        if jnp.shape(effort) not in ((), (count,)):
+            raise InputError(
+                f"effort has shape {jnp.shape(effort)}. Give one number, or {count}: one a gear."
+            )
+        return jnp.tensordot(jnp.broadcast_to(effort, (count,)), self.gears, 1)
+
+
+class Stock(Model):
+    """How fish grow and die. Write `guess`, `view` and `derivative`; the other methods have defaults.
+
+    Every method must be pure, and finite at a state of zero.
+    """
+
+    has_steady_state: ClassVar[bool] = True
+    """False for a stock that only runs down, such as a season. It then starts at `guess()`."""
+
+    @abc.abstractmethod
+    def guess(self) -> State:
+        """A positive state near the unfished one. It also sets the scale for the solvers' tolerances."""
+
+    @abc.abstractmethod
+    def view(self, state: State, rates: Any, f: Array) -> View:
+        """What a fishery sees. Only `available` may depend on `f`."""
+
+    @abc.abstractmethod
+    def derivative(self, state: State, rates: Any, f: Array) -> State:
+        """The state's rate of change, per year, under fishing mortality `f` in each compartment."""
+
+    def rates(self, state: State) -> Any:
+        """Whatever `view` and `derivative` both need, such as growth and predation, computed once."""
+        return None
+
+    def biomass(self, state: State) -> Array:
+        """Biomass in each compartment, linear in the state. By default the state is the biomass."""
+        return state
+
+    def from_biomass(self, biomass: Array) -> State:
+        """The state with this biomass in each compartment, and defaults for the rest."""
+        return biomass
+
+    def spawning_biomass(self, state: State) -> Array:
+        """The mature part of each compartment's biomass."""
+        return self.biomass(state)
+
+    def by_group(self, amounts: Array) -> Array:
+        """Totals for each species or level. A size stock sums over its sizes here."""
+        return amounts
+
+    def steady(self, f: Array) -> State | None:
+        """The steady state under a fixed `f`, if it has a closed form."""
+        return None
+
+    def reference_points(self) -> dict[str, Array]:
+        """Positive numbers that a fit should report. With `b_msy` and `f_msy` it reports status too."""
+        return {}
+
+    def search_limits(self, catch: float) -> dict[str, tuple[float, float]]:
+        """How far a fit may take parameters or reference points, given the largest catch per year."""
+        return {}
+
+    def start_ranges(self, catch: float) -> dict[str, tuple[float, float]]:
+        """Where a fit should spread each parameter's starts. The default is tenfold about its value."""
+        return {}
+
+
+class Fishery(Model):
+    """What fishing mortality a stock meets. Write `mortality`; the other methods have defaults."""
+
+    @property
+    def interval(self) -> float | None:
+        """Years between calls of `decide`, as a plain number, or None if it makes no decisions."""
+        return None
+
+    @abc.abstractmethod
+    def mortality(self, t: Array, own: Own, view: View) -> ArrayLike:
+        """F per year in each compartment, `t` years into the run."""
+
+    def start(self, view: View, key: PRNGKeyArray | None) -> Own:
+        """The fishery's own first state."""
+        return None
+
+    def derivative(self, t: Array, own: Own, view: View) -> Own:
+        """The rate of change of `own`, with None for each part that changes only by `decide`.
+
+        The parts that flow should be free of units and of order one, as logarithms are.
+        """
+        return None
+
+    def decide(self, t: Array, own: Own, view: View, key: PRNGKeyArray | None) -> Own:
+        """The state after a decision."""
+        return own
+
+    def jumps(self) -> Array | None:
+        """The times at which `mortality` jumps, other than decisions."""
+        return None
+
+    def effort_in_use(self, t: Array, own: Own, view: View) -> Array | None:
+        """The effort in use, for a fishery that works by effort. Its sum is what costs are paid on."""
+        return None
+
+    def at_rest(self) -> "Fishery":
+        """A fishery without decisions or jumps that has this one's steady state."""
+        if self.interval is not None or self.jumps() is not None:
+            raise InputError(
+                f"{type(self).__name__} changes with time, so it has no steady state. Use simulate instead."
+            )
+        return self
+
+    def residual(self, own: Own, view: View) -> Own:
+        """Zero at the steady state. It must equal `derivative`, except where it holds a part at a limit."""
+        return self.derivative(jnp.zeros(()), own, view)
+
+    def fixed_mortality(self, view: View) -> Array | None:
+        """F, if it depends on neither time nor state. A stock's closed form can then be used."""
+        return None

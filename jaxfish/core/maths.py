@@ -1,0 +1,69 @@
+"""Functions that stay right, in value and in derivatives, where their formula is 0/0."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+_SERIES_RADIUS = 0.03
+_SERIES_TERMS = 11
+
+
+def precision() -> np.finfo:
+    """The limits of the floats that JAX is set to use."""
+    return np.finfo(jnp.result_type(float))
+
+
+def tiny() -> float:
+    """A positive stand-in for zero, whose reciprocal can be cubed without overflow."""
+    return float(precision().tiny) ** 0.25
+
+
+def _series(z: Array, coefficients: list[float]) -> Array:
+    total = jnp.full_like(z, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * z + coefficient
+    return total
+
+
+def exprel(z: ArrayLike) -> Array:
+    """(exp(z) - 1) / z, which is 1 at z = 0."""
+    z = jnp.asarray(z, float)
+    near = jnp.abs(z) < _SERIES_RADIUS
+    far = jnp.where(near, 1.0, z)
+    series = _series(jnp.where(near, z, 0.0), [1 / math.factorial(i + 1) for i in range(_SERIES_TERMS)])
+    return jnp.where(near, series, (jnp.exp(far) - 1) / far)
+
+
+def logrel(z: ArrayLike) -> Array:
+    """log(1 + z) / z, which is 1 at z = 0."""
+    z = jnp.asarray(z, float)
+    near = jnp.abs(z) < _SERIES_RADIUS
+    far = jnp.where(near, 1.0, z)
+    series = _series(jnp.where(near, z, 0.0), [(-1) ** i / (i + 1) for i in range(_SERIES_TERMS)])
+    return jnp.where(near, series, jnp.log1p(far) / far)
+
+
+def box_cox(x: ArrayLike, power: ArrayLike) -> Array:
+    """(x^power - 1) / power for x > 0, which is log(x) at power = 0."""
+    log_x = jnp.log(x)
+    return log_x * exprel(power * log_x)
+
+
+def inverse_box_cox(y: ArrayLike, power: ArrayLike) -> Array:
+    """The x whose `box_cox` is y, or 0 where y lies below every value that it takes."""
+    z = jnp.asarray(power) * y
+    exists = z > -1
+    return jnp.where(exists, jnp.exp(y * logrel(jnp.where(exists, z, 0.0))), 0.0)
+
+
+def divide(top: ArrayLike, bottom: ArrayLike) -> Array:
+    """top / bottom, or 0 where the bottom is 0."""
+    zero = jnp.equal(bottom, 0)
+    return jnp.where(zero, 0.0, top / jnp.where(zero, 1.0, bottom))
+
+
+def poison(value: ArrayLike, failed: ArrayLike) -> Array:
+    """`value`, but NaN in value and in gradient where `failed`."""
+    return value * jnp.where(failed, jnp.nan, 1.0)

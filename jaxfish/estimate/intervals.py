@@ -1,0 +1,172 @@
+"""Wald, profile and bootstrap intervals, on the scale where quantities are unbounded."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.special
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxfish.batch.sweep import sweep
+from jaxfish.estimate import programs
+from jaxfish.estimate.likelihood import Problem, q_names
+from jaxfish.estimate.marquardt import Limits, Minimum
+from jaxfish.estimate.programs import Description
+from jaxfish.estimate.setup import Setup
+
+FAR = math.log(100)
+"""A profile that has not closed this far from the estimate is open."""
+
+_STEPS = 200
+_PROFILE_ROUNDS = 40
+
+
+class Confidence(NamedTuple):
+    """Cut-offs from Student's t and not the normal, because sigma is estimated from a short series."""
+
+    level: float
+    values: int
+    parameters: int
+
+    @property
+    def inflation(self) -> float:
+        """From the maximum-likelihood sigma to the unbiased one."""
+        return math.sqrt(self.values / (self.values - self.parameters))
+
+    @property
+    def errors(self) -> float:
+        """A Wald interval's half-width, in standard errors."""
+        return self.inflation * float(
+            scipy.special.stdtrit(self.values - self.parameters, (1 + self.level) / 2)
+        )
+
+    @property
+    def rise(self) -> float:
+        """How far the objective may rise within a profile interval: the F(1, values - parameters) cut."""
+        return self.values / 2 * math.log1p(self.errors**2 / self.values)
+
+
+def confidence(setup: Setup, level: float) -> Confidence:
+    closed_form = set(q_names(len(setup.series.indices))) & set(setup.problem.derived)
+    return Confidence(level, setup.series.count, len(setup.given) + len(closed_form))
+
+
+def _own_variance(problem: Problem, at: Description) -> np.ndarray:
+    """The variance that a closed-form q would have even if the parameters were known."""
+    own = dict(zip(q_names(len(at.variances)), at.variances / problem.layout.weight.sum(-1), strict=True))
+    return np.array([own.get(name, 0.0) if name in problem.derived else 0.0 for name in problem.labels])
+
+
+def _errors(at: Description) -> np.ndarray:
+    return np.sqrt(np.abs((at.jacobian * np.linalg.solve(at.hessian, at.jacobian.T).T).sum(1)))
+
+
+def wald(problem: Problem, at: Description, cut: Confidence) -> np.ndarray:
+    """The low and the high limit of each quantity, by the delta method."""
+    half = cut.errors * np.sqrt(_errors(at) ** 2 + _own_variance(problem, at))
+    return at.quantities + np.array([-half, half])
+
+
+def confined(limits: Limits, which: np.ndarray, low: Any, high: Any, stiffness: Any = None) -> Limits:
+    """One row of limits for each entry of `which`, with that quantity held between `low` and `high`."""
+    rows = Limits(*(np.tile(part, (len(which), 1)) for part in limits))
+    lanes = np.arange(len(which)), which
+    rows.low[lanes], rows.high[lanes] = low, high
+    if stiffness is not None:
+        rows.stiffness[lanes] = stiffness
+    return rows
+
+
+def profile_limits(setup: Setup, best: Minimum, at: Description, cut: Confidence) -> np.ndarray:
+    """Where each quantity's profile crosses the cut; infinite where it does not. Each side is one lane.
+
+    Distances are measured outward from the estimate. The root of twice the rise is nearly linear in them.
+    """
+    count = len(at.quantities)
+    which, side = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
+    centre, error, goal = at.quantities[which], _errors(at)[which], math.sqrt(2 * cut.rise)
+    reach = np.minimum(FAR, np.abs(np.concatenate([setup.limits.low, setup.limits.high]) - centre))
+    stiffness = 1e4 / np.clip(error, 1e-9, 1.0) ** 2
+    x, inside, outside = (
+        np.tile(best.x, (2 * count, 1)),
+        np.zeros((2, 2 * count)),
+        np.full((2, 2 * count), np.inf),
+    )
+    trial, done = np.minimum(reach, np.minimum(goal * error, 0.5)), error < 1e-12
+    for _ in range(_PROFILE_ROUNDS):
+        live = np.flatnonzero(~done)
+        if not len(live):
+            break
+        target = (centre + side * trial)[live]
+        pinned = confined(setup.limits, which[live], target, target, stiffness[live])
+        found = programs.descend(setup.problem, x[live], pinned, _STEPS)
+        reached = side[live] * (found.quantities[np.arange(len(live)), which[live]] - centre[live])
+        root = np.sqrt(2 * np.clip(found.value - best.value, 0, 1e6))
+        # A quantity that cannot be moved to its target, for the limits on others, has met an edge.
+        stuck = (root < goal) & (reached < 0.5 * (trial + inside[0])[live])
+        reach[live[stuck]] = 0.0
+        within = root < goal
+        x[live[within]], inside[:, live[within]] = found.x[within], (reached[within], root[within])
+        outside[:, live[~within]] = reached[~within], root[~within]
+        bracketed = np.isfinite(outside[0])
+        done[live] = np.abs(root - goal) < 1e-3
+        done |= np.where(bracketed, outside[0] - inside[0] < 1e-4 * inside[0], trial >= reach)
+        trial = np.where(done, trial, _next_trial(inside, outside, goal, reach))
+    closed = np.isfinite(outside[0]) | (inside[1] > goal - 1e-3)
+    distance = np.where(error < 1e-12, 0.0, np.where(closed, _crossing(inside, outside, goal), np.inf))
+    own = cut.errors**2 * _own_variance(setup.problem, at)[which]
+    return (centre + side * np.sqrt(distance**2 + own)).reshape(2, count)
+
+
+def _crossing(inside: np.ndarray, outside: np.ndarray, goal: float, margin: float = 0.0) -> np.ndarray:
+    """The secant through the two ends of a bracket, or the inner end where there is no outer one."""
+    outside = np.where(np.isfinite(outside), outside, inside + np.array([[0.0], [1.0]]))
+    share = (goal - inside[1]) / (outside[1] - inside[1])
+    return inside[0] + np.clip(share, margin, 1 - margin) * (outside[0] - inside[0])
+
+
+def _next_trial(inside: np.ndarray, outside: np.ndarray, goal: float, reach: np.ndarray) -> np.ndarray:
+    further = inside[0] * np.clip(goal / np.maximum(inside[1], 1e-9), 1.02, 2.0)
+    return np.where(
+        np.isfinite(outside[0]), _crossing(inside, outside, goal, 0.1), np.minimum(further, reach)
+    )
+
+
+def profile_curve(setup: Setup, best: Minimum, quantity: int, targets: np.ndarray) -> Minimum:
+    """The best fit with one quantity held at each of the sorted targets. Each also tries its neighbours' fits."""
+    pinned = confined(setup.limits, np.full(len(targets), quantity), targets, targets)
+
+    def merit(found: Minimum) -> np.ndarray:
+        return (
+            found.value + pinned.stiffness[:, quantity] * (found.quantities[:, quantity] - targets) ** 2 / 2
+        )
+
+    found = programs.descend(setup.problem, np.tile(best.x, (len(targets), 1)), pinned, _STEPS)
+    for shift in (1, -1, 1, -1):
+        other = programs.descend(setup.problem, np.roll(found.x, shift, axis=0), pinned, _STEPS)
+        better = merit(other) < merit(found)
+        found = Minimum(*(np.where(better, new.T, old.T).T for new, old in zip(other, found, strict=True)))
+    return found
+
+
+def _refit(problem: Problem, x: Array, limits: Limits, data: tuple[Array, Array]) -> Minimum:
+    problem = eqx.tree_at(lambda p: (p.layout.log_index, p.prior_mean), problem, data)
+    return programs.descend_one(problem, x, limits, _STEPS)
+
+
+def bootstrap(
+    setup: Setup, best: Minimum, at: Description, cut: Confidence, replicates: int, key: PRNGKeyArray
+) -> Minimum:
+    """Refit to resampled residuals, as one batch. A prior's median is redrawn too, as one more observation."""
+    problem, layout = setup.problem, setup.problem.layout
+    random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
+    counts = (layout.weight > 0).sum(-1, keepdims=True)
+    picks = (random.random((replicates, *layout.weight.shape)) * counts).astype(int)
+    noise = cut.inflation * np.take_along_axis(at.residuals[None], picks, -1) - at.residuals
+    log_index = layout.log_index + noise / np.sqrt(np.where(layout.weight > 0, layout.weight, 1.0))
+    spread = 1 / np.where(problem.prior_precision > 0, problem.prior_precision, np.inf)
+    medians = problem.prior_mean + spread * random.normal(size=(replicates, len(spread)))
+    refit = eqx.Partial(_refit, problem, best.x, setup.limits)
+    return Minimum(*map(np.asarray, sweep(refit, (log_index, medians), chunk_size=64, progress=False)))

@@ -1,0 +1,83 @@
+"""The global search: spread-out starts race in short batches, and the leaders seed the next batch.
+
+A production model's likelihood has several optima and thin curved valleys, so one descent is not enough.
+The search is seeded, and the same data always give the same answer.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfish.estimate import programs
+from jaxfish.estimate.marquardt import Minimum
+from jaxfish.estimate.programs import LANES
+from jaxfish.estimate.setup import Setup
+
+_CANDIDATES = 512
+_HEAT_STEPS = 15
+_FINAL_STEPS = 500
+_MOST_HEATS = 12
+_LEADERS = 8
+_DISTINCT = 0.05
+_PROGRESS = 1e-3
+
+
+class Found(NamedTuple):
+    best: Minimum
+    field: Minimum
+    """Where every start ended."""
+
+
+def search(setup: Setup, descend: Callable = programs.descend, screen: Callable = programs.screen) -> Found:
+    """Find the best optimum. A benchmark can put its own `descend` and `screen` through the same race."""
+    problem, limits = setup.problem, setup.limits
+    random = np.random.default_rng(0)
+
+    def heat(kept: np.ndarray, candidates: np.ndarray) -> Minimum:
+        fresh = _best_of_each_region(candidates, screen(problem, candidates, limits), LANES - len(kept))
+        return descend(problem, np.concatenate([kept, fresh]), limits, _HEAT_STEPS)
+
+    heats = [heat(setup.given[None], _spread(setup.box, _CANDIDATES, random))]
+    while len(heats) < _MOST_HEATS and not _stalled(heats, patience=len(setup.given)):
+        leaders = _leaders(heats[-1])
+        heats.append(heat(leaders, _offspring(leaders, setup, random)))
+    if not heats[-1].converged[heats[-1].value.argmin()]:
+        heats.append(descend(problem, _leaders(heats[-1])[:2], limits, _FINAL_STEPS))
+    field = Minimum(*map(np.concatenate, zip(*heats, strict=True)))
+    return Found(Minimum(*(column[heats[-1].value.argmin()] for column in heats[-1])), field)
+
+
+def _stalled(heats: list[Minimum], patience: int) -> bool:
+    patience = min(max(patience, 2), 4)
+    return len(heats) > patience and not heats[-1].value.min() < heats[-1 - patience].value.min() - _PROGRESS
+
+
+def _spread(box: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """A Latin hypercube in the box."""
+    cells = random.permuted(np.tile(np.arange(count), (box.shape[1], 1)), axis=1).T
+    return box[0] + (box[1] - box[0]) * (cells + random.random(cells.shape)) / count
+
+
+def _offspring(leaders: np.ndarray, setup: Setup, random: np.random.Generator) -> np.ndarray:
+    """Candidates at many distances from the leaders, most from the best, and some from anywhere."""
+    count = _CANDIDATES * 3 // 4
+    parents = leaders[(random.random(count) ** 2 * len(leaders)).astype(int)]
+    reach = (setup.box[1] - setup.box[0]) * 10 ** random.uniform(-2.7, -0.5, (count, 1))
+    near = parents + reach * random.normal(size=parents.shape)
+    return random.permutation(np.concatenate([near, _spread(setup.box, _CANDIDATES - count, random)]))
+
+
+def _best_of_each_region(candidates: np.ndarray, merit: np.ndarray, regions: int) -> np.ndarray:
+    """The best candidate near each of the first few, so that the starts stay spread out."""
+    centres = candidates[:regions]
+    nearest = ((centres**2).sum(1) - 2 * candidates @ centres.T).argmin(1)
+    order = np.lexsort((merit, nearest))
+    return candidates[order[np.unique(nearest[order], return_index=True)[1]]]
+
+
+def _leaders(heat: Minimum) -> np.ndarray:
+    """The best ends of a heat that differ from every better one."""
+    ranked = heat.x[np.argsort(heat.value, kind="stable")]
+    close = np.abs(ranked[:, None] - ranked).max(-1) <= _DISTINCT
+    return ranked[~np.tril(close, -1).any(1)][:_LEADERS]

@@ -1,0 +1,1 @@
+"""What fishing mortality fish meet: one file for each kind of fishery."""

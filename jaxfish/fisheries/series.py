@@ -1,0 +1,103 @@
+"""Fisheries that step through a series of mortalities, catches or efforts."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.core.domains import REAL, as_floats, nonnegative
+from jaxfish.core.errors import InputError
+from jaxfish.core.interfaces import Fishery, Own, View
+from jaxfish.fisheries.constant import ConstantCatch, ConstantEffort, ConstantF, Selectivity
+
+
+class Series(Fishery):
+    """One constant fishery after another. Each value holds from its time to the next, and the last holds on.
+
+    `times` are years since the start of the run, so the first is 0. Without them, each value lasts a year.
+    """
+
+    times: eqx.AbstractVar[Any]
+
+    @abc.abstractmethod
+    def values(self) -> Array:
+        """The series, with time along the first axis."""
+
+    @abc.abstractmethod
+    def holding(self, value: Array) -> Fishery:
+        """The constant fishery for one value."""
+
+    def __check_init__(self) -> None:
+        name, shape = type(self).__name__, np.shape(self.values())
+        if not shape or not shape[0]:
+            raise InputError(f"{name} needs a list of values, one for each period, but has shape {shape}.")
+        if self.times is None:
+            return
+        REAL.require(f"{name}: times", self.times)
+        if np.shape(self.times) != shape[:1]:
+            raise InputError(f"{name} has {shape[0]} values but {np.size(self.times)} times. Give one each.")
+        if isinstance(self.times, jax.core.Tracer):
+            return
+        if self.times[0] != 0 or np.any(np.diff(self.times) <= 0):
+            raise InputError(
+                f"{name}: times must start at 0 and rise, but begin {np.asarray(self.times)[:4].tolist()}. "
+                "They are years since the start of the run: sort them, and subtract the first."
+            )
+
+    def jumps(self) -> Array:
+        return jnp.arange(len(self.values()), dtype=float) if self.times is None else jnp.asarray(self.times)
+
+    def _at(self, t: Array) -> Fishery:
+        period = jnp.searchsorted(self.jumps(), t, side="right", method="compare_all") - 1
+        return self.holding(jnp.asarray(self.values())[jnp.maximum(period, 0)])
+
+    def mortality(self, t: Array, own: Own, view: View) -> Any:
+        return self._at(t).mortality(t, own, view)
+
+    def effort_in_use(self, t: Array, own: Own, view: View) -> Array | None:
+        return self._at(t).effort_in_use(t, own, view)
+
+
+class FSeries(Series):
+    """`ConstantF` with one `f` for each period. Periods begin at `times`: by default 0, 1, 2 and so on."""
+
+    f: Any = nonnegative(array=True)
+    times: Any = eqx.field(default=None, converter=as_floats)
+    selectivity: Selectivity | None = None
+
+    def values(self) -> Array:
+        return self.f
+
+    def holding(self, value: Array) -> Fishery:
+        return ConstantF(value, self.selectivity)
+
+
+class CatchSeries(Series):
+    """`ConstantCatch` with one `rate` for each period. Periods begin at `times`: by default 0, 1, 2 and so on."""
+
+    rate: Any = nonnegative(array=True)
+    times: Any = eqx.field(default=None, converter=as_floats)
+    selectivity: Selectivity | None = None
+
+    def values(self) -> Array:
+        return self.rate
+
+    def holding(self, value: Array) -> Fishery:
+        return ConstantCatch(value, self.selectivity)
+
+
+class EffortSeries(Series):
+    """`ConstantEffort` with one `effort` for each period. Periods begin at `times`: by default 0, 1, 2..."""
+
+    effort: Any = nonnegative(array=True)
+    times: Any = eqx.field(default=None, converter=as_floats)
+
+    def values(self) -> Array:
+        return self.effort
+
+    def holding(self, value: Array) -> Fishery:
+        return ConstantEffort(value)

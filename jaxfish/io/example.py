@@ -1,0 +1,20 @@
+"""The simulated stock that ships with jaxfish. It describes no real fishery."""
+
+import importlib.resources
+
+from jaxfish.core.observations import Observations
+from jaxfish.io.read import read
+from jaxfish.stocks.surplus_production import SurplusProduction
+
+FILE = importlib.resources.files("jaxfish.io") / "simulated_stock.csv"
+
+
+def true_stock() -> SurplusProduction:
+    """The stock that the example was simulated from, starting unfished."""
+    return SurplusProduction(msy=1200.0, k=12000.0, catchability=2e-4)
+
+
+def example() -> Observations:
+    """Simulated data: 40 years of catches from a Schaefer stock, and an index with a log error of 0.1."""
+    with importlib.resources.as_file(FILE) as path:
+        return read(path)

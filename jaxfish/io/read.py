@@ -1,0 +1,171 @@
+"""Read catches, indices and effort from tables."""
+
+import collections
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, overload
+
+import numpy as np
+
+from jaxfish.core.errors import InputError
+from jaxfish.core.observations import Index, Observations
+from jaxfish.io.roles import Choices, Roles, assign, find_column, quoted, words
+from jaxfish.io.table import Table, load
+
+_LARGEST_LOG_ERROR = 2.0
+
+_Source = tuple[Table, Roles]
+
+
+@overload
+def read(*paths: Any, by: None = None, **columns: Any) -> Observations: ...
+@overload
+def read(*paths: Any, by: str, **columns: Any) -> dict[str, Observations | InputError]: ...
+def read(  # pyright: ignore[reportInconsistentOverload]
+    *paths: Any,
+    by: str | None = None,
+    time: str | None = None,
+    catch: str | None = None,
+    index: str | Sequence[str] | None = None,
+    effort: str | None = None,
+) -> Observations | dict[str, Observations | InputError]:
+    """Read one or more tables, and join them by time.
+
+    Columns are recognized by their headers, and the result's `notes` say how.
+
+    Args:
+        paths: Delimited text files or DataFrames, each with a header and a row for each time.
+        by: A column that names the stock. The result is then a dict by name, in which a stock whose rows
+            cannot be used holds its `InputError`, so that it stops no other.
+        time: The year column, where the header does not tell.
+        catch: The catch column, likewise.
+        index: The index column or columns. No other is then taken as an index.
+        effort: The effort column.
+    """
+    if not paths:
+        raise InputError("There is no file to read. Give a table with years, catches and an index.")
+    choices = Choices(time, catch, [index] if isinstance(index, str) else list(index or ()), effort, by)
+    tables = [load(path) for path in paths]
+    _require_columns(tables, choices)
+    sources = [(table, assign(table, choices)) for table in tables]
+    _require_roles(sources)
+    if by is None:
+        return _observations(sources, Path(paths[0]).stem if isinstance(paths[0], str | os.PathLike) else "")
+    return {name: _attempt(parts, name) for name, parts in _by_stock(sources, by).items()}
+
+
+def _require_columns(tables: list[Table], choices: Choices) -> None:
+    for flag, names in choices._asdict().items():
+        for name in names if flag == "index" else filter(None, [names]):
+            lacking = [table for table in tables if find_column(table, name) is None]
+            if len(lacking) == len(tables) or (lacking and flag == "by"):
+                table = lacking[0]
+                raise InputError(
+                    f'--{flag} names "{name}", but the columns of {table.source} are {quoted(table.header)}.'
+                )
+
+
+def _require_roles(sources: list[_Source]) -> None:
+    with_catch = [table.source for table, roles in sources if roles.catch]
+    if len(with_catch) > 1:
+        raise InputError(
+            f"{' and '.join(with_catch)} each hold a catch. Keep it in one, and assess stocks apart."
+        )
+    if not with_catch:
+        table = sources[0][0]
+        raise InputError(
+            f"{table.source} has no catch column among {quoted(table.header)}. Name it with --catch."
+        )
+    if sum(bool(roles.effort) for _, roles in sources) > 1:
+        raise InputError("More than one file holds effort. Keep it in one.")
+    anywhere = any(roles.indices or roles.effort for _, roles in sources)
+    for table, roles in sources:
+        if not (roles.catch or roles.indices or roles.effort) or (roles.unknown and not anywhere):
+            raise InputError(
+                f"{table.source}: cannot tell which of {quoted(table.header)} is the abundance index. "
+                "Name the columns with --time, --catch, --index or --effort."
+            )
+
+
+def _by_stock(sources: list[_Source], by: str) -> dict[str, list[_Source]]:
+    stocks = collections.defaultdict(list)
+    for table, roles in sources:
+        column, rows = find_column(table, by) or by, collections.defaultdict(list)
+        for row, name in enumerate(table.cells(column)):
+            if not name:
+                raise InputError(f"{table.place(row, column)} is blank. Name the stock in every row.")
+            rows[name].append(row)
+        for name, members in rows.items():
+            stocks[name].append((table.subset(members), roles))
+    return stocks
+
+
+def _attempt(sources: list[_Source], name: str) -> Observations | InputError:
+    try:
+        return _observations(sources, name)
+    except InputError as error:
+        return error
+
+
+def _observations(sources: list[_Source], name: str) -> Observations:
+    notes, warnings, indices, series = [], [], {}, {}
+    for table, roles in sources:
+        notes.append(f"{table.source}: {roles.describe()}.")
+        if roles.unknown:
+            warnings.append(
+                f"{table.source}: {quoted(roles.unknown)} not used. To use one, name it with --index."
+            )
+        times = _times(table, roles)
+        for role, column in (("catch", roles.catch), ("effort", roles.effort)):
+            if column:
+                series[role] = dict(zip(times, table.numbers(column, notes), strict=True))
+        for column, spread in roles.indices.items():
+            values = table.numbers(column, notes)
+            errors = _log_errors(table, spread, values, notes) if spread else None
+            indices[f"{column} ({table.source})" if column in indices else column] = Index(
+                times, values, errors
+            )
+    if "catch" not in series:
+        raise InputError(f"There are no catches for {name}. Add them.")
+    times = list(series["catch"])
+    effort = [series["effort"].get(time, np.nan) for time in times] if "effort" in series else None
+    data = Observations(times, list(series["catch"].values()), indices, effort=effort, name=name, notes=notes)
+    data.warnings += tuple(warnings)
+    return data
+
+
+def _times(table: Table, roles: Roles) -> np.ndarray:
+    times, seen = table.numbers(roles.time, []), {}
+    for row, time in enumerate(times):
+        if np.isnan(time):
+            raise InputError(f"{table.place(row, roles.time)} has no year. Give one, or remove the row.")
+        if time in seen:
+            raise InputError(
+                f"{table.place(row, roles.time)}: {time:.8g} repeats row {table.lines[seen[time]]}. "
+                + _repeat_remedy(table, roles)
+            )
+        seen[time] = row
+    return times
+
+
+def _repeat_remedy(table: Table, roles: Roles) -> str:
+    for column in roles.unknown:
+        pairs = set(zip(table.cells(column), table.cells(roles.time), strict=True))
+        if len(pairs) == len(table.rows) and len(set(table.cells(column))) <= len(table.rows) / 2:
+            return f'If "{column}" names different stocks, add --by "{column}".'
+    return "Give each year once."
+
+
+def _log_errors(table: Table, column: str, index: np.ndarray, notes: list[str]) -> np.ndarray | None:
+    """The standard errors of the log index, from CVs or from standard errors on either scale."""
+    spread, used = table.numbers(column, notes), index > 0
+    if np.isnan(spread[used]).all():
+        return None
+    if "cv" in words(column):
+        percent = np.nanmedian(spread[used]) > _LARGEST_LOG_ERROR
+        notes.append(f'"{column}" is read as a CV{", in percent" * bool(percent)}.')
+        return np.sqrt(np.log1p((spread / 100 if percent else spread) ** 2))
+    natural = np.nanmedian(spread[used]) > _LARGEST_LOG_ERROR
+    notes.append(f'"{column}" is read as the standard error of the {"index" if natural else "log index"}.')
+    return np.sqrt(np.log1p((spread / np.where(used, index, 1.0)) ** 2)) if natural else spread

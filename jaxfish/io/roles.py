@@ -1,0 +1,135 @@
+"""Tell from its header what each column of a table holds."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxfish.core.errors import InputError, listing
+from jaxfish.io.table import Table
+
+_WORDS = {
+    "spread": {"se", "sd", "cv", "stderr", "stdev", "logse", "logsd"},
+    "limit": {
+        "low",
+        "lower",
+        "lo",
+        "lwr",
+        "lcl",
+        "min",
+        "high",
+        "upper",
+        "hi",
+        "upr",
+        "ucl",
+        "max",
+        "ci",
+        "var",
+    },
+    "index": {"cpue", "lpue", "index", "indice", "survey", "obsi"},
+    "effort": {"effort", "esfuerzo", "esforco", "obse"},
+    "catch": {"catch", "catches", "landings", "yield", "ct", "obsc", "captura", "capturas", "desembarque"},
+    "time": {"year", "years", "yr", "time", "ano", "annee"},
+}
+# A header with one of these words may be a ratio, a logarithm or a time, and not the series that it names.
+_DOUBTS = {"log", "ln", "per", "rate", "anomaly", "timing", "month", "timei", "timec"}
+
+
+class Choices(NamedTuple):
+    """The columns that the user has named."""
+
+    time: str | None
+    catch: str | None
+    index: Sequence[str]
+    effort: str | None
+    by: str | None
+
+
+class Roles(NamedTuple):
+    time: str
+    catch: str | None
+    effort: str | None
+    indices: dict[str, str | None]
+    """Each index, with its column of standard errors or CVs."""
+    unknown: list[str]
+
+    def describe(self) -> str:
+        named = [("time", self.time), ("catch", self.catch), ("effort", self.effort)]
+        for index, spread in self.indices.items():
+            named += [("index", index), ("its error", spread)]
+        return ", ".join(f'{role} = "{column}"' for role, column in named if column)
+
+
+def words(header: str) -> list[str]:
+    """A header's words, in lower case and without accents or a bracketed unit."""
+    plain = unicodedata.normalize("NFKD", re.sub(r"[(\[].*?[)\]]", " ", header)).encode("ascii", "ignore")
+    return re.findall(r"[a-z]+|[0-9]+", plain.decode().lower())
+
+
+def _role(header: str) -> str | None:
+    found = set(words(header))
+    if words(header)[:2] == ["catch", "per"] and found & {"effort", "unit"}:
+        return "index"
+    roles = [role for role, known in _WORDS.items() if found & known]
+    if roles[:1] in (["spread"], ["limit"]):
+        return roles[0]
+    return roles[0] if len(roles) == 1 and not found & _DOUBTS else None
+
+
+def find_column(table: Table, name: str) -> str | None:
+    """The column with this name, in this case or else in any."""
+    matches = [column for column in table.header if column.casefold() == name.casefold()]
+    return name if name in matches else next(iter(matches), None)
+
+
+def assign(table: Table, choices: Choices) -> Roles:
+    chosen = {
+        role: name and find_column(table, name) for role, name in choices._asdict().items() if role != "index"
+    }
+    indices = [column for name in choices.index if (column := find_column(table, name))]
+    rest = {
+        column: _role(column) for column in table.header if column not in (*chosen.values(), *indices, "")
+    }
+
+    def single(role: str) -> str | None:
+        if chosen[role] or (getattr(choices, role) and role != "time"):
+            return chosen[role]
+        candidates = [column for column, found in rest.items() if found == role]
+        if len(candidates) > 1:
+            raise InputError(
+                f"{table.source} has several {role} columns: {quoted(candidates)}. Choose with --{role}."
+            )
+        return next(iter(candidates), None)
+
+    time = single("time")
+    if time is None:
+        raise InputError(
+            f"{table.source} has no year column among {quoted(table.header)}. Name it with --time."
+        )
+    spreads = [column for column, found in rest.items() if found == "spread"]
+    if not choices.index:
+        indices = [
+            c for c, found in rest.items() if found == "index" or (found is None and _partner(c, spreads))
+        ]
+    errors = {index: _partner(index, spreads) or _bare(spreads, indices) for index in indices}
+    unknown = [
+        c for c, found in rest.items() if found in (None, "spread") and c not in (*errors, *errors.values())
+    ]
+    return Roles(time, single("catch"), single("effort"), errors, unknown)
+
+
+def _subject(spread: str) -> list[str]:
+    return [word for word in words(spread) if word not in _WORDS["spread"] | {"log"}]
+
+
+def _partner(index: str, spreads: list[str]) -> str | None:
+    return next((spread for spread in spreads if _subject(spread) == words(index) != []), None)
+
+
+def _bare(spreads: list[str], indices: list[str]) -> str | None:
+    """A column called just "se" or "cv" belongs to the only index."""
+    return next((spread for spread in spreads if not _subject(spread)), None) if len(indices) == 1 else None
+
+
+def quoted(columns: Sequence[str]) -> str:
+    return listing((f'"{column[:40]}"' for column in columns if column), most=30)

@@ -1,0 +1,1 @@
+"""Choosing a harvest, and assessing a stock."""

@@ -1,0 +1,88 @@
+"""Profit, and the steady harvest that gives the greatest present value of it."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxfish.core.domains import NONNEGATIVE, POSITIVE, as_floats
+from jaxfish.core.errors import InputError
+from jaxfish.core.interfaces import Stock
+from jaxfish.core.maths import divide, poison, tiny
+from jaxfish.core.results import Equilibrium
+from jaxfish.fisheries.constant import ConstantEffort
+from jaxfish.manage.optimum import Optimum
+from jaxfish.solve import coupling
+from jaxfish.solve.equilibrium import equilibrium, unfished
+from jaxfish.solve.relax import constant, differentiable_root
+
+_BISECTIONS = 70
+
+
+def profit(steady: Equilibrium, price: ArrayLike, cost: ArrayLike) -> Array:
+    """Price times yield, less cost times effort."""
+    effort = steady.effort
+    if effort is None:
+        if steady.biomass.size != 1:
+            raise InputError(
+                f"{type(steady.fishery).__name__} does not say what effort it takes to fish several "
+                "compartments, so its cost is unknown. Use ConstantEffort, or write your own objective."
+            )
+        effort = divide(steady.mortality, coupling.unfished_view(steady.stock, steady.state).catchability)
+    return (price * steady.yield_rate).sum() - (cost * effort).sum()
+
+
+def economic_optimum(
+    stock: Stock, *, price: ArrayLike = 1.0, cost: ArrayLike = 0.0, discount: ArrayLike = 0.0
+) -> Optimum:
+    """The steady effort with the greatest present value, on a stock with one compartment.
+
+    With m(B) = price - cost / (q B) the margin on each unit caught, the best biomass solves
+    (m P)' = discount m. With no discount that is maximum economic yield, and with no cost P'(B) = discount.
+
+    Args:
+        stock: The stock.
+        price: Per unit of biomass.
+        cost: Per unit of effort and year.
+        discount: The continuous discount rate per year.
+
+    The result's `value` is the profit per year. Its status is "collapsed" where extinction pays best.
+    """
+    coupling.require_one_compartment(coupling.checked_stock(stock), "economic_optimum")
+    terms = {"price": as_floats(price), "cost": as_floats(cost), "discount": as_floats(discount)}
+    for name, value in terms.items():
+        (POSITIVE if name == "price" else NONNEGATIVE).require(name, value)
+        if jnp.ndim(value):
+            raise InputError(f"{name} must be one number. To run many values, use jax.vmap or jaxfish.sweep.")
+    return _economic_optimum(stock, *terms.values())
+
+
+@eqx.filter_jit
+def _economic_optimum(stock: Stock, price: Array, cost: Array, discount: Array) -> Optimum:
+    full = stock.biomass(unfished(stock)[0]).sum()
+
+    def at(log_depletion: Array) -> tuple[Array, Array, Array]:
+        """The margin, the production, and the catch per effort."""
+        view = coupling.view_at(stock, full * jnp.exp(log_depletion))
+        per_effort = (view.catchability * view.biomass).sum()
+        return price - cost / per_effort, view.production.sum(), per_effort
+
+    def gain(y: Array) -> Array:
+        """What one more fish in the sea is worth beyond the interest on catching it now."""
+        slope = jax.grad(lambda y: at(y)[0] * at(y)[1])(y) / (full * jnp.exp(y))
+        return (slope - discount * at(y)[0]) / price
+
+    def halve(_: Array, ends: Array) -> Array:
+        middle = ends.mean()
+        return ends.at[jnp.where(constant((at(middle)[0] <= 0) | (gain(middle) > 0)), 0, 1)].set(middle)
+
+    lowest = math.log(tiny())
+    ends = jax.lax.fori_loop(0, _BISECTIONS, halve, jnp.array([lowest, 0.0]))
+    idle, extinct = at(jnp.zeros(()))[0] <= 0, ends[0] == lowest
+    y = differentiable_root(lambda y: jnp.where(idle | extinct, y - ends[0], gain(y[0])), ends[:1])[0]
+    valid = POSITIVE.contains(price) & NONNEGATIVE.contains(cost) & NONNEGATIVE.contains(discount)
+    fishery = ConstantEffort(poison(jnp.where(idle, 0.0, at(y)[1] / at(y)[2]), ~valid))
+    steady = equilibrium(stock, fishery)
+    return Optimum(fishery, profit(steady, price, cost), steady, steady.status)

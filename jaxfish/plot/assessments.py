@@ -1,0 +1,92 @@
+"""Figures of assessments."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter, NullFormatter
+
+from jaxfish.estimate.result import Fit
+from jaxfish.manage.assessment import Assessment, Assessments
+from jaxfish.plot import style
+from jaxfish.plot.dynamics import draw_production
+from jaxfish.plot.fits import draw_indices, draw_residuals
+
+
+def plot_assessment(assessment: Assessment, fit: Fit) -> Figure:
+    profile = assessment.diagnostics.get("shape_profile")
+    figure, axes = style.panels(3 if profile else 2, 2, style.caption(assessment, assessment.name))
+    draw_indices(axes[0], fit)
+    _draw_status(axes[1], assessment, fit)
+    draw_residuals(axes[2], fit)
+    draw_production(axes[3], fit.stock)
+    biomass = np.interp(fit.data.time, fit.times, fit.biomass)
+    axes[3].plot(
+        biomass, fit.data.catch / fit.data.step, ".-", color=style.ORANGE, linewidth=0.6, label="Catch"
+    )
+    axes[3].set_ylim(bottom=0)
+    style.legend(axes[3])
+    if profile:
+        _draw_shape_profile(axes[4], axes[5], profile)
+    return figure
+
+
+def _mean_biomass(fit: Fit, method: str) -> np.ndarray:
+    """The biomass that each period's F is measured against."""
+    if method == "annual":
+        return fit.biomass[:-1]
+    exposure = np.append(0, np.cumsum(np.diff(fit.times) * (fit.biomass[1:] + fit.biomass[:-1]) / 2))
+    return np.diff(np.interp(np.append(fit.data.time, fit.times[-1]), fit.times, exposure)) / fit.data.step
+
+
+def _draw_status(ax: Axes, assessment: Assessment, fit: Fit) -> None:
+    estimates, time = assessment.estimates, fit.data.time
+    f = fit.data.catch / fit.data.step / _mean_biomass(fit, assessment.method)
+    paths = {
+        "b_over_bmsy": (
+            "B/Bmsy",
+            np.interp(time, fit.times, fit.biomass) / estimates["b_msy"].value,
+            style.BLUE,
+        ),
+        "f_over_fmsy": ("F/Fmsy", f / estimates["f_msy"].value, style.RED),
+    }
+    for shift, (name, (label, path, color)) in enumerate(paths.items()):
+        ax.plot(time, path, color=color, label=label)
+        ax.vlines(
+            time[-1] + 0.3 * shift, estimates[name].low, min(estimates[name].high, 2 * path.max()), color
+        )
+    style.guide(ax, y=1)
+    ax.set(xlabel="Year (bars: last 95% intervals)", ylabel="Status", ylim=(0, None))
+    style.legend(ax)
+
+
+def _draw_shape_profile(left: Axes, right: Axes, profile: dict[str, Any]) -> None:
+    n, within = profile["n"], profile["within"]
+    rise = profile["objective"] - profile["objective"].min()
+    left.plot(n, rise, color="black")
+    left.set(ylabel="Rise in the objective", ylim=(0, 6))
+    right.plot(n, profile["b_over_bmsy"], color=style.BLUE, label="B/Bmsy")
+    right.plot(n, profile["f_over_fmsy"], color=style.RED, label="F/Fmsy")
+    right.set(ylabel="Last status", ylim=(0, None))
+    style.guide(right, y=1)
+    style.legend(right)
+    for ax in (left, right):
+        ax.fill_between(n, 0, 1, where=within, color=style.SKY, alpha=0.2, transform=ax.get_xaxis_transform())
+        ax.set(xscale="log", xlabel="Shape n (shaded: allowed at 95%)")
+        ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+
+
+def plot_assessments(assessments: Assessments) -> Figure:
+    good = [one for one in assessments.values() if one.status == "ok"]
+    figure, (ax,) = style.panels(
+        1, 1, f"Last status of the {len(good)} stocks with an answer, of {len(assessments)}"
+    )
+    b, f = (np.array([one.estimates[name].value for one in good]) for name in ("b_over_bmsy", "f_over_fmsy"))
+    ax.plot(b, f, "o", markersize=4, alpha=0.7, clip_on=False)
+    style.guide(ax, x=1, y=1)
+    ax.set_yscale("symlog", linthresh=2, linscale=2)
+    ax.yaxis.set_major_formatter(FormatStrFormatter("%g"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.set(xlabel="B/Bmsy", ylabel="F/Fmsy (log scale above 2)", xlim=(0, None), ylim=(0, None))
+    return figure

@@ -1,0 +1,1 @@
+"""The paths and steady states of a stock under a fishery."""

@@ -1,0 +1,124 @@
+"""A stock and a fishery at one instant: the single place where the two interfaces meet."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfish.core.errors import InputError
+from jaxfish.core.interfaces import Fishery, Own, State, Stock, View
+from jaxfish.core.maths import tiny
+from jaxfish.core.model import require_single
+from jaxfish.fisheries.constant import ConstantF
+
+# F per year on the last fish. Above it, a fishery empties a stock in finite time and not by slow decline.
+_RELENTLESS = 1e6
+
+
+class Instant(NamedTuple):
+    view: View
+    mortality: Array
+    yield_rate: Array
+    change: State
+
+
+def checked_stock(stock: Any) -> Stock:
+    if not isinstance(stock, Stock):
+        raise InputError(f"stock must be a Stock, such as SurplusProduction(msy, k), but is {stock!r}.")
+    require_single(stock)
+    return stock
+
+
+def checked_fishery(fishery: Any) -> Fishery:
+    """The `fishery` argument of a verb. None means no fishing."""
+    if fishery is None:
+        return ConstantF(0.0)
+    if not isinstance(fishery, Fishery):
+        raise InputError(f"fishery must be a Fishery, such as ConstantF(0.2), but is {fishery!r}.")
+    require_single(fishery)
+    return fishery
+
+
+def checked_key(key: Any) -> None:
+    if key is not None and not isinstance(key, jax.Array):
+        raise InputError(f"key must come from jax.random.key(seed), but is {key!r}.")
+
+
+def unfished_view(stock: Stock, state: State, rates: Any = None) -> View:
+    """The view before F is known."""
+    rates = stock.rates(state) if rates is None else rates
+    return stock.view(state, rates, jnp.zeros_like(stock.biomass(state)))
+
+
+def meet(stock: Stock, fishery: Fishery, t: Array, state: State, own: Own) -> Instant:
+    rates = stock.rates(state)
+    before = unfished_view(stock, state, rates)
+    f = before.per_compartment(f"{type(fishery).__name__}'s mortality", fishery.mortality(t, own, before))
+    return Instant(
+        stock.view(state, rates, f), f, f * stock.biomass(state), stock.derivative(state, rates, f)
+    )
+
+
+def measure(stock: Stock, fishery: Fishery, t: Array, state: State, own: Own) -> dict[str, Any]:
+    """The arrays of an `Outcome`."""
+    now = meet(stock, fishery, t, state, own)
+    return {
+        "biomass": stock.biomass(state),
+        "spawning_biomass": stock.spawning_biomass(state),
+        "mortality": now.mortality,
+        "yield_rate": now.yield_rate,
+        "production": now.view.production * now.view.width,
+        "effort": fishery.effort_in_use(t, own, now.view),
+    }
+
+
+def require_one_compartment(stock: Stock, verb: str) -> None:
+    guess = eqx.filter_eval_shape(stock.guess)
+    if not stock.has_steady_state or sum(leaf.size for leaf in jax.tree.leaves(guess)) != 1:
+        raise InputError(
+            f"{verb} needs a stock whose whole state is one biomass with a steady state, such as "
+            f"SurplusProduction. For {type(stock).__name__}, use simulate or optimize."
+        )
+
+
+def view_at(stock: Stock, biomass: Array) -> View:
+    """The view of a stock with one compartment, at a scalar biomass."""
+    shape = jnp.shape(stock.biomass(stock.guess()))
+    return unfished_view(stock, stock.from_biomass(jnp.reshape(biomass, shape)))
+
+
+def sizes_of(stock: Stock, state: State) -> Array | None:
+    view = unfished_view(stock, state)
+    return None if view.sizes is None else jnp.broadcast_to(view.sizes, view.biomass.shape)
+
+
+def scale_of(stock: Stock) -> State:
+    """The size of each part of the state, in the user's unit."""
+    return jax.lax.stop_gradient(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), stock.guess()))
+
+
+def solvent(state: State, scale: State) -> State:
+    """The state with a trace of fish in place of any overdraft, so that no model sees a negative amount.
+
+    A catch goes on being taken from that trace, so the flow stays continuous through zero. The overdraft
+    that builds up is then exactly the catch that was not there to take.
+    """
+    return jax.tree.map(lambda leaf, size: jnp.where(leaf < 0, tiny() * size, leaf), state, scale)
+
+
+def relentless(stock: Stock, fishery: Fishery, t: Array, state: State, own: Own) -> Array:
+    """Whether some compartment is empty because the fishery would not let up as it fell."""
+    trace = jax.tree.map(lambda leaf, size: jnp.maximum(leaf, tiny() * size), state, scale_of(stock))
+    return jnp.any(
+        (stock.biomass(state) == 0) & (meet(stock, fishery, t, trace, own).mortality > _RELENTLESS)
+    )
+
+
+def died_out(stock: Stock, state: State) -> Array:
+    return jnp.any(stock.by_group(stock.biomass(state)) == 0)
+
+
+def all_finite(tree: Any) -> Array:
+    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)], bool))

@@ -1,0 +1,130 @@
+"""The steady state of a stock under a fishery."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from jaxfish.core.errors import InputError
+from jaxfish.core.interfaces import Fishery, Own, State, Stock
+from jaxfish.core.maths import poison, precision
+from jaxfish.core.model import in_domain
+from jaxfish.core.results import Equilibrium
+from jaxfish.core.status import Status
+from jaxfish.fisheries.constant import ConstantF
+from jaxfish.solve import coupling
+from jaxfish.solve.relax import constant, differentiable_root, held, relax, resting
+
+
+def equilibrium(stock: Stock, fishery: Fishery | None = None) -> Equilibrium:
+    """The steady state that the unfished stock moves to under a fishery, and whether it is stable.
+
+    The status is "collapsed" if fishing leaves no fish, and "emptied" if the fishery asks for a catch that
+    cannot be sustained. Either way the biomass is zero. If no steady state is found, values and gradients
+    are NaN and the status says why.
+    """
+    stock, fishery = coupling.checked_stock(stock), coupling.checked_fishery(fishery)
+    if not stock.has_steady_state:
+        raise InputError(f"{type(stock).__name__} has no steady state. Use simulate instead.")
+    return _equilibrium(stock, fishery.at_rest())
+
+
+class _Coordinates:
+    """A steady state's unknowns as one vector: the logs of the stock's state, then the fishery's own."""
+
+    def __init__(self, stock: Stock, own: Own) -> None:
+        self.scale, self._state = ravel_pytree(coupling.scale_of(stock))
+        flat, self._own = ravel_pytree(own)
+        self.count = len(self.scale)
+        # A share of the stock's scale so small that what lies there, and still falls, has died out.
+        self.log_dead = 2 * math.log(precision().eps)
+        self.floor = jnp.concatenate([jnp.full(self.count, self.log_dead), jnp.full(len(flat), -jnp.inf)])
+
+    def pack(self, state: State, own: Own) -> Array:
+        logs = jnp.maximum(jnp.log(ravel_pytree(state)[0] / self.scale), self.log_dead)
+        return jnp.concatenate([logs, ravel_pytree(own)[0]])
+
+    def unpack(self, y: Array, dead: Any = False) -> tuple[State, Own]:
+        dead = jnp.broadcast_to(dead, y.shape)[: self.count]
+        amounts = jnp.where(dead, 0.0, self.scale * jnp.exp(y[: self.count]))
+        return self._state(amounts), self._own(y[self.count :])
+
+    def flow(self, stock: Stock, fishery: Fishery, y: Array) -> Array:
+        state, own = self.unpack(y)
+        now = coupling.meet(stock, fishery, jnp.zeros(()), state, own)
+        growth = ravel_pytree(now.change)[0] / ravel_pytree(state)[0]
+        return jnp.concatenate([growth, ravel_pytree(fishery.residual(own, now.view))[0]])
+
+
+class _Rest(NamedTuple):
+    state: State
+    own: Own
+    found: Array
+
+
+def unfished(stock: Stock) -> tuple[State, Array]:
+    """The state that a run starts from, and whether it was found."""
+    if not stock.has_steady_state:
+        return stock.guess(), jnp.asarray(True)
+    rest = _closed_form(stock, ConstantF(0.0)) or _search(stock, ConstantF(0.0), stock.guess())
+    return rest.state, rest.found
+
+
+def _closed_form(stock: Stock, fishery: Fishery) -> _Rest | None:
+    f = fishery.fixed_mortality(coupling.unfished_view(stock, stock.guess()))
+    state = None if f is None else stock.steady(f)
+    return None if state is None else _Rest(state, None, jnp.asarray(True))
+
+
+def _search(stock: Stock, fishery: Fishery, start: State) -> _Rest:
+    own = fishery.start(coupling.unfished_view(stock, start), None)
+    axes = _Coordinates(stock, own)
+    *pair, y = constant((stock, fishery, axes.pack(*constant((start, own)))))
+    y, found = relax(lambda y: axes.flow(*pair, y), y, axes.floor)
+    # At the very threshold of extinction the decline is too slow to reach the floor.
+    low = jnp.where(jnp.isfinite(axes.floor) & (y < math.log(1e3 * precision().eps)), axes.floor, y)
+    dead = resting(low, axes.flow(*pair, low), axes.floor)
+    y = jnp.where(dead, low, y)
+    y = differentiable_root(held(lambda y: axes.flow(stock, fishery, y), dead, y), y)
+    return _Rest(*axes.unpack(y, dead), found)
+
+
+def _is_stable(stock: Stock, fishery: Fishery, state: State, own: Own) -> Array:
+    """Whether every mode decays, and nothing that has died out could invade."""
+    axes = _Coordinates(stock, own)
+    y = axes.pack(state, own)
+    rate = axes.flow(stock, fishery, y)
+    gone = y <= axes.floor
+    jacobian = jax.jacfwd(held(lambda y: axes.flow(stock, fishery, y), gone, y))(y)
+    slowest = jnp.linalg.eigvals(jnp.nan_to_num(jacobian)).real.max()
+    return (slowest < 0) & jnp.all(~gone | (rate <= math.sqrt(precision().eps)))
+
+
+@eqx.filter_jit
+def _equilibrium(stock: Stock, fishery: Fishery) -> Equilibrium:
+    state, own, found = _closed_form(stock, fishery) or _search(stock, fishery, unfished(stock)[0])
+    t = jnp.zeros(())
+    values = coupling.measure(stock, fishery, t, state, own)
+    failures = {
+        "bad_input": ~in_domain(stock, fishery),
+        "not_converged": ~found,
+        "not_finite": ~coupling.all_finite(values),
+    }
+    failed = jnp.any(jnp.array(list(failures.values())))
+    emptied = coupling.relentless(stock, fishery, t, state, own)
+    stable = _is_stable(*constant((stock, fishery, state, own))) & ~failed
+    values, state, own = jax.tree.map(lambda x: poison(x, failed), (values, state, own))
+    return Equilibrium(
+        **values,
+        sizes=coupling.sizes_of(stock, state),
+        stock=stock,
+        fishery=fishery,
+        state=state,
+        fishery_state=own,
+        status=Status.first(**failures, emptied=emptied, collapsed=coupling.died_out(stock, state)),
+        stable=stable,
+    )

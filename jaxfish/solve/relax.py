@@ -1,0 +1,97 @@
+"""Find the steady state that a flow leads to, by pseudo-transient continuation.
+
+Each step is one Newton iteration of implicit Euler. Short steps follow the flow, and so pick its branch.
+They lengthen as the flow straightens, until the iteration is Newton's method for the root.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfish.core.maths import precision
+
+Flow = Callable[[Array], Array]
+
+_MAX_STEPS = 2000
+_CURVATURE = 0.05  # The error allowed in a step's linearisation.
+
+
+class _Search(NamedTuple):
+    y: Array
+    dt: Array
+    steps: Array
+    done: Array
+
+
+def _rounding() -> float:
+    return 20 * float(precision().eps)
+
+
+def resting(y: Array, rate: Array, floor: Array) -> Array:
+    """The coordinates that lie on their floor and are pushed against it."""
+    return (y <= floor) & (rate <= _rounding())
+
+
+def held(flow: Flow, fixed: Array, at: Array) -> Flow:
+    """The flow with its `fixed` coordinates pulled to `at` instead."""
+    return lambda y: jnp.where(fixed, at - y, flow(y))
+
+
+def _step(flow: Flow, floor: Array, search: _Search) -> _Search:
+    y, dt = search.y, search.dt
+    flow = held(flow, resting(y, flow(y), floor), y)
+    rate, jacobian = flow(y), jax.jacfwd(flow)(y)
+    matrix = jnp.eye(len(y)) / dt - jacobian
+    factors = jax.scipy.linalg.lu_factor(matrix)
+    move = jax.scipy.linalg.lu_solve(factors, rate)
+    correction = jax.scipy.linalg.lu_solve(factors, flow(y + move) - rate - jacobian @ move)
+    stride = jnp.max(jnp.abs(move) / jnp.maximum(1.0, jnp.abs(y) / 2))
+    excess = jnp.maximum(jnp.sqrt(jnp.max(jnp.abs(correction)) / _CURVATURE), stride)
+    # A negative determinant means that the step outruns a growing mode, and so runs against the flow.
+    usable = (_determinant_sign(*factors) > 0) & jnp.isfinite(excess)
+    accepted = usable & (excess <= 1)
+    # Only a step that is long beside the flow's own time scales says how far away the root is.
+    newton = jnp.max(jnp.abs(move - jax.scipy.linalg.lu_solve(factors, -jacobian @ move)))
+    size = jnp.max(jnp.abs(move))
+    done = accepted & (size < precision().eps ** 0.6) & (newton <= size / 2)
+    # At a bifurcation the Jacobian is singular, and only the flow itself can say that it has stopped.
+    still = jnp.max(jnp.abs(rate)) <= _rounding()
+    dt = dt * jnp.where(usable, jnp.clip(0.8 / excess, 0.1, 4.0), 0.25)
+    y = jnp.where(accepted & ~still, jnp.maximum(y + move, floor), y)
+    return _Search(y, jnp.minimum(dt, 1 / precision().eps), search.steps + 1, done | still)
+
+
+def _determinant_sign(lu: Array, pivots: Array) -> Array:
+    swaps = jnp.sum(pivots != jnp.arange(len(pivots)))
+    return jnp.prod(jnp.sign(jnp.diag(lu))) * (1 - 2 * (swaps % 2))
+
+
+def relax(flow: Flow, y: Array, floor: Array) -> tuple[Array, Array]:
+    """Follow dy/dt = flow(y), with y >= floor, to rest. Return where, and whether it came to rest.
+
+    Coordinates should be of order one. Nothing here is differentiable: see `differentiable_root`.
+    """
+    dt = 0.1 / jnp.maximum(jnp.max(jnp.abs(flow(y))), 0.1)
+    search = jax.lax.while_loop(
+        lambda search: ~search.done & (search.steps < _MAX_STEPS) & (search.dt > 0),
+        lambda search: _step(flow, floor, search),
+        _Search(y, dt, jnp.asarray(0), jnp.asarray(False)),
+    )
+    return search.y, search.done
+
+
+def differentiable_root(residual: Flow, root: Array) -> Array:
+    """Give a known root its derivatives, of any order, by the implicit function theorem."""
+
+    def solve_linear(linear: Flow, right: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
+
+    return jax.lax.custom_root(residual, jax.lax.stop_gradient(root), lambda _, y: y, solve_linear)
+
+
+def constant(tree: Any) -> Any:
+    """A copy that carries no gradient, of a tree whose leaves need not all be arrays."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)

@@ -1,0 +1,58 @@
+"""The times at which a run stops: to save, to let the fishery decide, or because F jumps."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.core.errors import InputError
+from jaxfish.core.interfaces import Fishery
+
+_LEAST_SAVES = 50
+_MOST_STOPS = 10_000_000
+_DIGITS = 11  # Times that agree to this many decimals are the same time.
+
+
+class Schedule(NamedTuple):
+    stops: Array
+    """Sorted times, from 0 to the end."""
+    decisions: Array
+    """At each stop, the number of the decision made there, counting from 1, or 0 for none."""
+    saves: Array
+    """The positions in `stops` that are saved."""
+
+
+def default_save_every(years: float) -> float:
+    """The longest round step, of a year at most, that gives a smooth picture and lands on whole years."""
+    longest = min(1.0, years / _LEAST_SAVES)
+    decade = 10.0 ** math.floor(math.log10(longest))
+    return decade * max(step for step in (1, 2, 5) if step * decade <= longest * (1 + 1e-9))
+
+
+def _multiples(name: str, step: float, years: float) -> np.ndarray:
+    count = math.floor(years / step * (1 + 1e-12))
+    if count > _MOST_STOPS:
+        raise InputError(f"{name} of {step:g} gives {count} stops in {years:g} years. Use a longer one.")
+    times = np.round(step * np.arange(count + 1), _DIGITS)
+    return np.where(times > years - 10.0**-_DIGITS, years, times)
+
+
+def schedule(fishery: Fishery, years: float, save_every: float) -> Schedule:
+    saves = np.union1d(_multiples("save_every", save_every, years), [years])
+    decisions = np.empty(0) if fishery.interval is None else _multiples("interval", fishery.interval, years)
+    stops = np.union1d(saves, decisions)
+    numbers = np.where(np.isin(stops, decisions), np.searchsorted(decisions, stops), 0)
+    plan = Schedule(jnp.asarray(stops), jnp.asarray(numbers), jnp.asarray(np.searchsorted(stops, saves)))
+    jumps = fishery.jumps()
+    return plan if jumps is None else _with_jumps(plan, jnp.clip(jumps, 0, years))
+
+
+def _with_jumps(plan: Schedule, jumps: Array) -> Schedule:
+    """Merge in times that may be traced. One that repeats a stop adds an interval of no length."""
+    stops = jnp.concatenate([plan.stops, jumps])
+    order = jnp.argsort(stops, stable=True)
+    return Schedule(
+        stops[order], jnp.pad(plan.decisions, (0, len(jumps)))[order], jnp.argsort(order)[plan.saves]
+    )

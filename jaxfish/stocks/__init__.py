@@ -1,0 +1,1 @@
+"""How fish grow and die: one file for each stock."""
