@@ -11,9 +11,7 @@ random = np.random.default_rng(1)
 # Fishing builds up to nearly twice Fmsy, and then falls back so that the stock rebuilds.
 years = np.arange(1985, 2025)
 f = stock.f_msy * np.interp(years, [1985, 2002, 2008, 2014, 2024], [0.2, 1.8, 1.7, 0.6, 0.7])
-planned = jf.simulate(
-    stock, jf.FSeries(f * random.lognormal(0, 0.1, len(years))), years=len(years), save_every=1
-)
+planned = jf.simulate(stock, jf.FSeries(f * random.lognormal(0, 0.1, len(years))), years=len(years), save_every=1)
 catch = np.round(np.diff(planned.catch))
 
 run = jf.simulate(stock, jf.CatchSeries(catch), years=len(years), save_every=1)

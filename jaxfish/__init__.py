@@ -6,6 +6,8 @@ The names here are the public ones. They load on first use, so `jaxfish --help` 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxfish.core import runtime as _runtime  # noqa: F401
+
 if TYPE_CHECKING:
     from jaxfish.batch.sweep import sweep as sweep
     from jaxfish.core.domains import nonnegative as nonnegative

@@ -8,9 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
-from jaxfish.batch.workers import in_parallel
+from jaxfish.batch.workers import in_parallel, is_traced
 from jaxfish.core.errors import InputError, require_count
+from jaxfish.core.runtime import SAFE_PROGRAMS
 
 _LARGEST_CHUNK = 1024
 _LEAST_CHUNKS = 8
@@ -36,19 +38,27 @@ def sweep(
     if chunk_size is None:
         chunk_size = min(_LARGEST_CHUNK, 2 ** math.ceil(math.log2(math.ceil(count / _LEAST_CHUNKS))))
     require_count("chunk_size", chunk_size)
-    size = min(chunk_size, count)
-    if _is_traced(function, arrays, shared):
+    if is_traced((arrays, jnp.zeros(()) + 1)):  # Under jit, chunks would only be compiled one after another.
         return eqx.filter_vmap(function)(inputs)
     arrays = jax.tree.map(_on_host, arrays)
 
-    def run(start: int) -> Any:
-        # The last chunk repeats its last member, to keep the one compiled shape.
-        members = np.minimum(np.arange(start, start + size), count - 1)
+    def run(members: np.ndarray) -> Any:
         chunk = eqx.combine(jax.tree.map(lambda leaf: leaf[members], arrays), shared)
         return jax.tree.map(_on_host, _batched(function, chunk))
 
-    chunks = in_parallel(run, range(0, count, size), label="Sweeping", progress=progress)
+    chunks = in_parallel(
+        run,
+        chunk_rows(count, min(chunk_size, count)),
+        label="Sweeping",
+        progress=progress,
+        threads=SAFE_PROGRAMS,
+    )
     return jax.tree.map(lambda *parts: _joined(parts, count), *chunks)
+
+
+def chunk_rows(count: int, size: int) -> list[np.ndarray]:
+    """The members of each chunk. The last chunk repeats its last member, to keep the one compiled shape."""
+    return [np.minimum(np.arange(first, first + size), count - 1) for first in range(0, count, size)]
 
 
 @eqx.filter_jit
@@ -59,21 +69,13 @@ def _batched(function: Callable[[Any], Any], chunk: Any) -> Any:
     return eqx.filter_vmap(member)(chunk)
 
 
-def _is_traced(function: Any, arrays: Any, shared: Any) -> bool:
-    """Whether a transform is at work outside, whose values cannot pass to other threads."""
-    probe = jnp.zeros(()) + 1
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((probe, function, arrays, shared)))
-
-
 def _count(arrays: Any) -> int:
     leaves = jax.tree.leaves_with_path(arrays)
     lengths = {f"inputs{jax.tree_util.keystr(path)}": leaf.shape[:1] for path, leaf in leaves}
     if not lengths:
         raise InputError("inputs holds no arrays. Give an array, or a pytree of arrays, with a row a member.")
     if len(set(lengths.values())) > 1 or next(iter(lengths.values())) in ((), (0,)):
-        found = ", ".join(
-            f"{name} has {length[0] if length else 'no axis'}" for name, length in lengths.items()
-        )
+        found = ", ".join(f"{name} has {length[0] if length else 'no axis'}" for name, length in lengths.items())
         raise InputError(
             f"Every array in inputs needs the same leading axis, of 1 or more, but {found}. "
             "Build stocks and fisheries inside the function, from the values that vary."
@@ -86,7 +88,7 @@ def _is_key(leaf: Any) -> bool:
 
 
 def _on_host(leaf: Any) -> Any:
-    movable = isinstance(leaf, jax.Array) and not _is_key(leaf) and not isinstance(leaf, jax.core.Tracer)
+    movable = isinstance(leaf, jax.Array) and not _is_key(leaf) and not isinstance(leaf, Tracer)
     return np.asarray(leaf) if movable else leaf
 
 

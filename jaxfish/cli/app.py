@@ -1,5 +1,6 @@
 """The commands and their flags. JAX loads only once a command runs."""
 
+import gc
 import os
 import sys
 from pathlib import Path
@@ -38,7 +39,7 @@ def assess(
     b: str = "1",
     index_timing: float = 0.0,
     prior: list[str] | None = None,
-    intervals: Literal["wald", "profile", "bootstrap"] = "wald",
+    intervals: Literal["profile", "wald", "bootstrap"] = "profile",
     by: str | None = None,
     time: str | None = None,
     catch: str | None = None,
@@ -139,6 +140,7 @@ def _keep_compiled_programs() -> None:
 def main() -> None:
     _keep_compiled_programs()
     os.environ.setdefault("MPLBACKEND", "agg")
+    gc.set_threshold(200_000)  # Importing and tracing make many objects and little garbage.
     try:
         status = run(sys.argv[1:])
         sys.stdout.flush()
@@ -147,4 +149,5 @@ def main() -> None:
         status = 0
     except KeyboardInterrupt:
         status = 130
+    gc.freeze()  # Spares a last collection on the way out.
     sys.exit(status)

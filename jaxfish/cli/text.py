@@ -37,9 +37,7 @@ def _interval(estimate: Estimate) -> str:
 
 def _columns(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
-    ]
+    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
 
 
 def _paragraph(lead: str, words: str) -> str:
@@ -49,16 +47,14 @@ def _paragraph(lead: str, words: str) -> str:
 def assessment(one: Assessment, truth: dict[str, float] | None = None) -> str:
     verdict = "converged" if one.status == "ok" else one.status.name.upper()
     lines = [f"{one.name}: {verdict} (method {one.method}, objective {one.objective:.5f})"]
-    lines += [_paragraph("Read ", note) for note in (one.fit.data.notes if one.fit else ())]
+    lines += [_paragraph("", note) for note in (one.fit.data.notes if one.fit else ())]
     rows = [["", "estimate" if one.ok else "best found", "95% interval", *["truth"] * bool(truth), ""]]
     for name, estimate in one.estimates.items():
         true = [_number(truth[name])] if truth else []
         rows.append([name, _number(estimate.value), _interval(estimate), *true, _MEANINGS[name]])
     lines += ["", *_columns(rows), ""]
     if one.advice["catch"] is None:
-        lines.append(
-            "No advice." if one.ok else "No advice. The values above are not estimates: do not use them."
-        )
+        lines.append("No advice." if one.ok else "No advice. The values above are not estimates: do not use them.")
     else:
         catch, year, rule = (one.advice[name] for name in ("catch", "year", "rule"))
         lines.append(_paragraph("Advice: ", f"a catch of {_number(catch)} in {year:g} ({rule})."))

@@ -1,5 +1,1 @@
 """The interfaces and the types that every other layer shares."""
-
-from jaxfish.core.runtime import configure
-
-configure()

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
+from jax.core import Tracer
 
 from jaxfish.core.errors import InputError
 
@@ -44,7 +45,7 @@ class Domain:
 
     def require(self, name: str, value: Any) -> None:
         """Raise unless `value` is in the domain. A traced value is left for a verb's status to catch."""
-        if isinstance(value, jax.core.Tracer):
+        if isinstance(value, Tracer):
             return
         values = np.asarray(value)
         if values.dtype.kind not in "fiu":

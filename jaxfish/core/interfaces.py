@@ -56,9 +56,7 @@ class View(eqx.Module):
             return self.per_compartment("effort", effort) * self.catchability
         count = len(self.gears)
         if jnp.shape(effort) not in ((), (count,)):
-            raise InputError(
-                f"effort has shape {jnp.shape(effort)}. Give one number, or {count}: one a gear."
-            )
+            raise InputError(f"effort has shape {jnp.shape(effort)}. Give one number, or {count}: one a gear.")
         return jnp.tensordot(jnp.broadcast_to(effort, (count,)), self.gears, 1)
 
 

@@ -1,13 +1,17 @@
-"""Functions that stay right, in value and in derivatives, where their formula is 0/0."""
+"""Functions that stay right, in value and in derivatives, where their formula is 0/0.
+
+They are jitted so that JAX traces and differentiates each once, which shortens every start-up.
+"""
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-_SERIES_RADIUS = 0.03
-_SERIES_TERMS = 11
+_SERIES_RADIUS = 0.02
+_SERIES_TERMS = 9
 
 
 def precision() -> np.finfo:
@@ -27,6 +31,7 @@ def _series(z: Array, coefficients: list[float]) -> Array:
     return total
 
 
+@jax.jit
 def exprel(z: ArrayLike) -> Array:
     """(exp(z) - 1) / z, which is 1 at z = 0."""
     z = jnp.asarray(z, float)
@@ -36,6 +41,7 @@ def exprel(z: ArrayLike) -> Array:
     return jnp.where(near, series, (jnp.exp(far) - 1) / far)
 
 
+@jax.jit
 def logrel(z: ArrayLike) -> Array:
     """log(1 + z) / z, which is 1 at z = 0."""
     z = jnp.asarray(z, float)
@@ -45,12 +51,14 @@ def logrel(z: ArrayLike) -> Array:
     return jnp.where(near, series, jnp.log1p(far) / far)
 
 
+@jax.jit
 def box_cox(x: ArrayLike, power: ArrayLike) -> Array:
     """(x^power - 1) / power for x > 0, which is log(x) at power = 0."""
     log_x = jnp.log(x)
     return log_x * exprel(power * log_x)
 
 
+@jax.jit
 def inverse_box_cox(y: ArrayLike, power: ArrayLike) -> Array:
     """The x whose `box_cox` is y, or 0 where y lies below every value that it takes."""
     z = jnp.asarray(power) * y
@@ -58,6 +66,7 @@ def inverse_box_cox(y: ArrayLike, power: ArrayLike) -> Array:
     return jnp.where(exists, jnp.exp(y * logrel(jnp.where(exists, z, 0.0))), 0.0)
 
 
+@jax.jit
 def divide(top: ArrayLike, bottom: ArrayLike) -> Array:
     """top / bottom, or 0 where the bottom is 0."""
     zero = jnp.equal(bottom, 0)
@@ -66,4 +75,4 @@ def divide(top: ArrayLike, bottom: ArrayLike) -> Array:
 
 def poison(value: ArrayLike, failed: ArrayLike) -> Array:
     """`value`, but NaN in value and in gradient where `failed`."""
-    return value * jnp.where(failed, jnp.nan, 1.0)
+    return jnp.where(failed, jnp.nan, 1.0) * value

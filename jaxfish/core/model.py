@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array
 
 from jaxfish.core.domains import Domain
@@ -37,7 +37,7 @@ class Model(eqx.Module):
 
 def brief(value: Any) -> str:
     """A number, a short array or the shape of a long one, for a repr."""
-    if not eqx.is_array(value) or isinstance(value, jax.core.Tracer):
+    if not eqx.is_array(value) or isinstance(value, Tracer):
         return repr(value)
     if value.size > 6:
         return f"<array of shape {value.shape}>"

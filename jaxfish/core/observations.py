@@ -112,9 +112,7 @@ class Observations:
             return self.indices
         idle = (self.effort == 0) & (self.catch > 0)
         if idle.any():
-            raise InputError(
-                f"There is catch but no effort in {listing(self.time[idle])}. Mend one or the other."
-            )
+            raise InputError(f"There is catch but no effort in {listing(self.time[idle])}. Mend one or the other.")
         used = (self.effort > 0) & (self.catch > 0)
         return {"catch per effort": Index(self.time[used], self.catch[used] / self.effort[used])}
 
@@ -157,9 +155,7 @@ def _numbers(field: str, values: Any) -> np.ndarray:
 def _times(field: str, values: Any) -> np.ndarray:
     times = _numbers(field, values)
     if not np.isfinite(times).all():
-        raise InputError(
-            f"{field} is missing at position {np.argmin(np.isfinite(times))}. Every row needs one."
-        )
+        raise InputError(f"{field} is missing at position {np.argmin(np.isfinite(times))}. Every row needs one.")
     unique, counts = np.unique(times, return_counts=True)
     if (counts > 1).any():
         raise InputError(f"{field} repeats {listing(unique[counts > 1])}. Give each year once.")
@@ -185,4 +181,7 @@ def _sorted_rows(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def _step(times: np.ndarray) -> float:
-    return 1 / max(1, round(1 / np.median(np.diff(times)))) if len(times) > 1 else 1.0
+    if len(times) < 2:
+        return 1.0
+    gaps = np.diff(times)
+    return 1 / max(1, round(1 / gaps[gaps < 1.5 * np.median(gaps)].mean()))

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 class Result(eqx.Module):
     """A result that says how its calculation ended."""
 
-    status: eqx.AbstractVar[Status]
+    status: Status = eqx.field(kw_only=True)
 
     @property
     def ok(self) -> Any:
@@ -31,7 +32,7 @@ class Result(eqx.Module):
 
     def __repr__(self) -> str:
         name, code = type(self).__name__, self.status.code
-        if not eqx.is_array(code) or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(self)):
+        if not eqx.is_array(code) or any(isinstance(x, Tracer) for x in jax.tree.leaves(self)):
             return f"{name}(<traced>)"
         if np.ndim(code):
             return f"{name}(batch of shape {np.shape(code)}: {self.status})"
@@ -84,7 +85,6 @@ class Outcome(Result):
     fishery: Fishery
     state: State
     fishery_state: Own
-    status: Status
 
     def _compartment_frame(self, leading: list[str], extra: dict[str, Any]) -> "pd.DataFrame":
         outer = np.ndim(self.status.code) + len(leading)
@@ -138,9 +138,7 @@ class Equilibrium(Outcome):
     stable: Array
 
     def _summary(self) -> str:
-        return (
-            f"biomass={self.biomass.sum():.6g}, yield_rate={self.yield_rate.sum():.6g}, stable={self.stable}"
-        )
+        return f"biomass={self.biomass.sum():.6g}, yield_rate={self.yield_rate.sum():.6g}, stable={self.stable}"
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each compartment."""

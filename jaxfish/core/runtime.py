@@ -1,18 +1,55 @@
-"""The process-wide JAX settings that jaxfish relies on. A user's own setting always wins."""
+"""The process-wide JAX settings that jaxfish relies on. A user's own setting always wins.
 
+They are made when jaxfish is imported, without importing JAX.
+"""
+
+import importlib.metadata
 import os
-
-import jax
+import sys
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
-_SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold=65536"
+_SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1048576"
+_POOL_THREADS_A_PROGRAM = 4
+_JAXLIB = tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2]))
 
 
-def configure() -> None:
-    """Turn on float64, and have XLA compile small loops whole, which runs them many times faster."""
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _use_float64() -> None:
     # A `jax.enable_x64` context inside the library would give float32 under the caller's `grad`.
-    if "JAX_ENABLE_X64" not in os.environ:
-        jax.config.update("jax_enable_x64", True)
+    if "JAX_ENABLE_X64" in os.environ:
+        return
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:
+        os.environ["JAX_ENABLE_X64"] = "1"
+
+
+def _compile_small_loops_whole() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
-    if _EXTRA_OPTIONS not in flags:
+    # XLA aborts on an option that it does not know, so this is kept to the versions where it was measured.
+    if _JAXLIB < (0, 13) and _EXTRA_OPTIONS not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={_SMALL_LOOPS}".strip()
+
+
+def _make_room_for_programs() -> int:
+    """Enlarge XLA's thread pool where that is needed, and return how many programs may run at once.
+
+    Before jaxlib 0.12, a batched LAPACK call blocks one thread of the pool while it waits for others. With a
+    thread a core and a program a core, they can all wait for ever.
+    """
+    if _JAXLIB >= (0, 12):
+        return cores()
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    if bridge is not None and bridge.backends_are_initialized():
+        return 1
+    pool = os.environ.setdefault("PJRT_NPROC", str(_POOL_THREADS_A_PROGRAM * cores()))
+    return max(1, min(cores(), int(pool) // _POOL_THREADS_A_PROGRAM)) if pool.isdigit() else 1
+
+
+_use_float64()
+_compile_small_loops_whole()
+SAFE_PROGRAMS = _make_room_for_programs()
+"""How many arbitrary compiled programs may run at once."""

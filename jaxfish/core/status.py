@@ -6,7 +6,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jax.core import Tracer
+from jaxtyping import ArrayLike
 
 from jaxfish.core.errors import require_choice
 
@@ -47,7 +48,7 @@ class Status(eqx.Module):
         return cls(code)
 
     @property
-    def ok(self) -> Array | bool:
+    def ok(self) -> Any:
         answered = np.array([answered for answered, _ in _TABLE.values()])
         if isinstance(self.code, jax.Array):
             return jnp.asarray(answered)[self.code]
@@ -75,7 +76,7 @@ class Status(eqx.Module):
         return hash(self.name)
 
     def __repr__(self) -> str:
-        if isinstance(self.code, jax.core.Tracer):
+        if isinstance(self.code, Tracer):
             return "<traced status>"
         if np.ndim(self.code) == 0:
             return self.name

@@ -9,13 +9,14 @@ import scipy.special
 from jaxfish.core.errors import listing
 from jaxfish.estimate import programs
 from jaxfish.estimate.intervals import FAR, Confidence, confined
+from jaxfish.estimate.marquardt import Budget, Minimum
 from jaxfish.estimate.programs import LANES, Description
 from jaxfish.estimate.search import Found
 from jaxfish.estimate.setup import Setup
 
 _AT_LIMIT = 1e-2
 _NEARLY_EMPTY = 1e-4
-_PROBE_STEPS = 25
+_PROBE = Budget(25, 1e-4)
 _CHANCE = 0.025
 
 
@@ -28,9 +29,7 @@ class Verdict(NamedTuple):
 
 def judge(setup: Setup, found: Found, at: Description, cut: Confidence) -> Verdict:
     if not np.isfinite(found.best.value):
-        return Verdict(
-            "not_finite", ["The model is not finite at any start. Check the stock's other fields."]
-        )
+        return Verdict("not_finite", ["The model is not finite at any start. Check the stock's other fields."])
     finding = _no_signal(setup, at, cut) or _oscillates(setup, at) or _emptied(at) or _on_limit(setup, at)
     if finding:
         return Verdict("unidentified", [finding])
@@ -49,7 +48,7 @@ def judge(setup: Setup, found: Found, at: Description, cut: Confidence) -> Verdi
     )
 
 
-def _value(setup: Setup, at: Description, i: int) -> float:
+def _value(setup: Setup, at: Description, i: np.integer | int) -> float:
     return float(setup.problem.domains[i].from_real(at.quantities[i]))
 
 
@@ -108,9 +107,8 @@ def _on_limit(setup: Setup, at: Description) -> str | None:
     for i in np.flatnonzero(np.minimum(low, high) < margin):
         side = "lower" if low[i] < high[i] else "upper"
         name = setup.problem.labels[i]
-        return (
-            f"{name} is on its {side} bound, {_value(setup, at, i):.3g}, so it is not identified."
-            + _remedy(setup, i)
+        return f"{name} is on its {side} bound, {_value(setup, at, i):.3g}, so it is not identified." + _remedy(
+            setup, i
         )
     return None
 
@@ -124,24 +122,18 @@ def _open_sides(setup: Setup, found: Found, cut: Confidence) -> np.ndarray:
     side, which = (axis.ravel() for axis in np.indices((2, count, tries))[:2])
     edge = edges[side, which]
     # The other parameters start where they are, or follow in step, or anywhere in the box.
-    x = np.random.default_rng(0).uniform(*setup.box, (len(which), count))
+    x = np.random.default_rng(0).uniform(setup.box[0], setup.box[1], (len(which), count))
     x[::tries] = best.x
     x[1::tries] = best.x + (edge - best.x[which])[1::tries, None] * ~setup.shapes
     x[np.arange(len(x)), which] = edge
-    beyond = confined(
-        setup.limits, which, np.where(side, edge, low[which]), np.where(side, high[which], edge)
-    )
-    probes = programs.descend(setup.problem, x, beyond, _PROBE_STEPS)
-    good = np.concatenate(
-        [ends.x[_plausible(setup, ends, best.value + cut.rise)] for ends in (probes, found.field)]
-    )
+    beyond = confined(setup.limits, which, np.where(side, edge, low[which]), np.where(side, high[which], edge))
+    probes = programs.descend(setup.problem, x, beyond, _PROBE)
+    good = np.concatenate([ends.x[_plausible(setup, ends, best.value + cut.rise)] for ends in (probes, found.field)])
     return np.array([(good < edges[0] + _AT_LIMIT).any(0), (good > edges[1] - _AT_LIMIT).any(0)])
 
 
-def _plausible(setup: Setup, ends: programs.Minimum, ceiling: float) -> np.ndarray:
-    within = (ends.quantities > setup.limits.low - _AT_LIMIT) & (
-        ends.quantities < setup.limits.high + _AT_LIMIT
-    )
+def _plausible(setup: Setup, ends: Minimum, ceiling: float) -> np.ndarray:
+    within = (ends.quantities > setup.limits.low - _AT_LIMIT) & (ends.quantities < setup.limits.high + _AT_LIMIT)
     return (ends.value < ceiling) & within.all(1)
 
 
@@ -166,25 +158,21 @@ def rivals(setup: Setup, found: Found, limits: np.ndarray, cut: Confidence) -> s
     """Another optimum that fits about as well, and lies outside the intervals."""
     field, count = found.field, len(setup.given)
     astray = (field.x < limits[0, :count]) | (field.x > limits[1, :count])
-    others = np.flatnonzero(
-        field.converged & astray.any(1) & _plausible(setup, field, found.best.value + cut.rise)
-    )
+    others = np.flatnonzero(field.converged & astray.any(1) & _plausible(setup, field, found.best.value + cut.rise))
     if not len(others):
         return None
     rival = others[field.value[others].argmin()]
     slots = setup.problem.slots
-    values = listing(
-        f"{s.label} = {s.domain.from_real(x):.4g}" for s, x in zip(slots, field.x[rival], strict=True)
+    values = listing(f"{s.label} = {s.domain.from_real(x):.4g}" for s, x in zip(slots, field.x[rival], strict=True))
+    return (
+        f"Another optimum, outside the intervals, is only {field.value[rival] - found.best.value:.2f} worse: {values}."
     )
-    return f"Another optimum, outside the intervals, is only {field.value[rival] - found.best.value:.2f} worse: {values}."
 
 
-def unsettled(refits: programs.Minimum) -> str | None:
+def unsettled(refits: Minimum) -> str | None:
     share = 1 - refits.converged.mean()
     return (
-        f"{share:.0%} of the bootstrap's refits did not settle, so its intervals are rough."
-        if share > 0.025
-        else None
+        f"{share:.0%} of the bootstrap's refits did not settle, so its intervals are rough." if share > 0.025 else None
     )
 
 

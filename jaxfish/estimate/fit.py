@@ -15,13 +15,14 @@ from jaxfish.core.status import Status
 from jaxfish.estimate import checks
 from jaxfish.estimate.intervals import bootstrap, confidence, profile_limits, wald
 from jaxfish.estimate.likelihood import Problem
+from jaxfish.estimate.marquardt import Budget
 from jaxfish.estimate.programs import Description, descend, describe
 from jaxfish.estimate.result import Estimate, Fit, IndexFit
 from jaxfish.estimate.search import Found, search
 from jaxfish.estimate.setup import Options, Setup, set_up
 from jaxfish.solve.coupling import checked_key, checked_stock
 
-INTERVALS = ("wald", "profile", "bootstrap")
+INTERVALS = ("profile", "wald", "bootstrap")
 SUBSTEPS = 8
 """Runge-Kutta steps a year."""
 
@@ -37,7 +38,7 @@ def fit(
     index_timing: float = 0.0,
     priors: Mapping[str, tuple[float, float]] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
-    intervals: str = "wald",
+    intervals: str = "profile",
     level: float = 0.95,
     replicates: int = 1000,
     key: PRNGKeyArray | None = None,
@@ -56,7 +57,7 @@ def fit(
         index_timing: How far through the year an index with bare years was taken.
         priors: (median, log standard deviation) for any estimate, such as "k", "r" or "q".
         bounds: (low, high) for any estimate.
-        intervals: "wald", "profile" or "bootstrap". Wald gives way to profile where a profile does not close.
+        intervals: "profile", "wald" or "bootstrap". Wald gives way to profile where a profile does not close.
         level: The intervals' confidence level.
         replicates: The size of the bootstrap.
         key: The bootstrap's random key. The default is a fixed one.
@@ -72,9 +73,7 @@ def fit(
     require_count("substeps", substeps)
     checked_key(key)
     if precision().bits < 64:
-        raise InputError(
-            "A fit needs float64: its likelihood has valleys too thin for less. Unset JAX_ENABLE_X64."
-        )
+        raise InputError("A fit needs float64: its likelihood has valleys too thin for less. Unset JAX_ENABLE_X64.")
     options = Options(free, method, initial_depletion, b, index_timing, priors or {}, bounds or {}, substeps)
     setup = set_up(stock, data, options)
     problem, cut = setup.problem, confidence(setup, require_number("level", level, high=1))
@@ -85,9 +84,7 @@ def fit(
     limits, samples = np.full((2, len(problem.labels)), np.nan), None
     if verdict.open_sides is not None:
         if intervals == "bootstrap":
-            refits = bootstrap(
-                setup, found.best, at, cut, replicates, jax.random.key(0) if key is None else key
-            )
+            refits = bootstrap(setup, found.best, at, cut, replicates, jax.random.key(0) if key is None else key)
             limits = np.quantile(refits.quantities, [(1 - cut.level) / 2, (1 + cut.level) / 2], axis=0)
             samples = _natural(problem, refits.quantities.T)
             warnings.append(checks.unsettled(refits))
@@ -100,17 +97,13 @@ def fit(
         warnings.append(checks.rivals(setup, found, limits, cut))
         warnings += [checks.runs_in_residuals(name, index.residual) for name, index in indices.items()]
         if method == "ode":
-            warnings.append(
-                _step_error(set_up(stock, data, options._replace(substeps=2 * substeps)), found, at)
-            )
+            warnings.append(_step_error(set_up(stock, data, options._replace(substeps=2 * substeps)), found, at))
     rows = _natural(problem, np.vstack([at.quantities, limits]).T)
     estimates = {name: Estimate(*map(float, row)) for name, row in rows.items()}
     if setup.sets_catchability:
         estimates["catchability"] = estimates["q"]
     return Fit(
-        stock=replace(
-            at.stock, {"catchability": np.asarray(estimates["q"].value)} if setup.sets_catchability else {}
-        ),
+        stock=replace(at.stock, {"catchability": np.asarray(estimates["q"].value)} if setup.sets_catchability else {}),
         estimates=estimates,
         objective=float(found.best.value),
         status=Status.named(verdict.status),
@@ -120,9 +113,7 @@ def fit(
         times=setup.series.times,
         biomass=at.biomass[: len(setup.series.times)],
         state=at.state,
-        covariance=np.full_like(at.hessian, np.nan)
-        if verdict.open_sides is None
-        else np.linalg.inv(at.hessian),
+        covariance=np.full_like(at.hessian, np.nan) if verdict.open_sides is None else np.linalg.inv(at.hessian),
         samples=samples,
         intervals=intervals,
         level=cut.level,
@@ -145,10 +136,7 @@ def require_observations(data: object) -> None:
 def _natural(problem: Problem, rows: np.ndarray) -> dict[str, np.ndarray]:
     """Each quantity's row, back on its own scale. The stand-in for zero, as in a closed year's F, is zero."""
     values = (domain.from_real(row) for domain, row in zip(problem.domains, rows, strict=True))
-    return {
-        name: np.where(abs(row) < 2 * tiny(), 0.0, row)
-        for name, row in zip(problem.labels, values, strict=True)
-    }
+    return {name: np.where(abs(row) < 2 * tiny(), 0.0, row) for name, row in zip(problem.labels, values, strict=True)}
 
 
 def _index_fits(setup: Setup, at: Description) -> dict[str, IndexFit]:
@@ -163,10 +151,8 @@ def _index_fits(setup: Setup, at: Description) -> dict[str, IndexFit]:
 
 def _step_error(finer: Setup, found: Found, at: Description) -> str | None:
     """Refit with steps half as long, to see whether their length shows in the answer."""
-    refit = descend(finer.problem, found.best.x[None], finer.limits, 50)
+    refit = descend(finer.problem, found.best.x[None], finer.limits, Budget(50, 1e-8))
     shift = float(np.abs(refit.quantities[0] - at.quantities).max())
     if shift < 0.01:
         return None
-    return (
-        f"Halving the time step moves an estimate by {np.expm1(min(shift, 9)):.0%}. Fit with more substeps."
-    )
+    return f"Halving the time step moves an estimate by {np.expm1(min(shift, 9)):.0%}. Fit with more substeps."

@@ -12,15 +12,17 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxfish.batch.sweep import sweep
 from jaxfish.estimate import programs
 from jaxfish.estimate.likelihood import Problem, q_names
-from jaxfish.estimate.marquardt import Limits, Minimum
+from jaxfish.estimate.marquardt import Budget, Limits, Minimum
 from jaxfish.estimate.programs import Description
 from jaxfish.estimate.setup import Setup
 
 FAR = math.log(100)
 """A profile that has not closed this far from the estimate is open."""
 
-_STEPS = 200
-_PROFILE_ROUNDS = 40
+_PROFILE = Budget(40, 1e-5)
+_REFIT = Budget(200, 1e-8)
+_CURVE = Budget(60, 1e-7)
+_PROFILE_ROUNDS = 25
 
 
 class Confidence(NamedTuple):
@@ -38,9 +40,7 @@ class Confidence(NamedTuple):
     @property
     def errors(self) -> float:
         """A Wald interval's half-width, in standard errors."""
-        return self.inflation * float(
-            scipy.special.stdtrit(self.values - self.parameters, (1 + self.level) / 2)
-        )
+        return self.inflation * float(scipy.special.stdtrit(self.values - self.parameters, (1 + self.level) / 2))
 
     @property
     def rise(self) -> float:
@@ -79,59 +79,65 @@ def confined(limits: Limits, which: np.ndarray, low: Any, high: Any, stiffness: 
     return rows
 
 
+class _Bracket:
+    """For each lane, the furthest probe known to be under the cut, and the nearest known to be over it.
+
+    A probe is three numbers: how far out it was pulled, how far it went, and the root of twice its rise,
+    which is nearly linear in either distance.
+    """
+
+    def __init__(self, lanes: int, goal: float) -> None:
+        self.goal, self.inner, self.outer = goal, np.zeros((3, lanes)), np.full((3, lanes), np.inf)
+
+    @property
+    def closed(self) -> np.ndarray:
+        return np.isfinite(self.outer[0])
+
+    def record(self, lanes: np.ndarray, probes: np.ndarray) -> np.ndarray:
+        under = probes[2] < self.goal
+        self.inner[:, lanes[under]], self.outer[:, lanes[~under]] = probes[:, under], probes[:, ~under]
+        return under
+
+    def crossing(self, margin: float = 0.0) -> np.ndarray:
+        """Both distances at the cut, by the secant. Without an outer probe, the line is from the estimate."""
+        outer = np.where(self.closed, self.outer, self.inner * 2)
+        share = (self.goal - self.inner[2]) / np.maximum(outer[2] - self.inner[2], 1e-9)
+        share = np.clip(share, margin, np.where(self.closed, 1 - margin, 2.0))
+        return (self.inner + share * (outer - self.inner))[:2]
+
+    def found(self) -> np.ndarray:
+        near = np.minimum(self.goal - self.inner[2], self.outer[2] - self.goal) < 0.01
+        return near | (self.outer[0] - self.inner[0] < 1e-3 * self.inner[0])
+
+
 def profile_limits(setup: Setup, best: Minimum, at: Description, cut: Confidence) -> np.ndarray:
     """Where each quantity's profile crosses the cut; infinite where it does not. Each side is one lane.
 
-    Distances are measured outward from the estimate. The root of twice the rise is nearly linear in them.
+    A lane pulls its quantity outward with a spring. Wherever that comes to rest is a point on the profile,
+    and a soft spring gets there in far fewer steps than a pin.
     """
     count = len(at.quantities)
     which, side = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
-    centre, error, goal = at.quantities[which], _errors(at)[which], math.sqrt(2 * cut.rise)
+    centre, error = at.quantities[which], _errors(at)[which]
     reach = np.minimum(FAR, np.abs(np.concatenate([setup.limits.low, setup.limits.high]) - centre))
-    stiffness = 1e4 / np.clip(error, 1e-9, 1.0) ** 2
-    x, inside, outside = (
-        np.tile(best.x, (2 * count, 1)),
-        np.zeros((2, 2 * count)),
-        np.full((2, 2 * count), np.inf),
-    )
-    trial, done = np.minimum(reach, np.minimum(goal * error, 0.5)), error < 1e-12
+    stiffness = 100 / np.clip(error, 1e-9, 0.3) ** 2
+    bracket, x = _Bracket(2 * count, math.sqrt(2 * cut.rise)), np.tile(best.x, (2 * count, 1))
+    pull, still = np.minimum(reach, np.minimum(bracket.goal * error, 0.5)), error < 1e-12
     for _ in range(_PROFILE_ROUNDS):
-        live = np.flatnonzero(~done)
+        live = np.flatnonzero(~still & ~bracket.found() & (bracket.inner[0] < reach))
         if not len(live):
             break
-        target = (centre + side * trial)[live]
-        pinned = confined(setup.limits, which[live], target, target, stiffness[live])
-        found = programs.descend(setup.problem, x[live], pinned, _STEPS)
-        reached = side[live] * (found.quantities[np.arange(len(live)), which[live]] - centre[live])
-        root = np.sqrt(2 * np.clip(found.value - best.value, 0, 1e6))
-        # A quantity that cannot be moved to its target, for the limits on others, has met an edge.
-        stuck = (root < goal) & (reached < 0.5 * (trial + inside[0])[live])
-        reach[live[stuck]] = 0.0
-        within = root < goal
-        x[live[within]], inside[:, live[within]] = found.x[within], (reached[within], root[within])
-        outside[:, live[~within]] = reached[~within], root[~within]
-        bracketed = np.isfinite(outside[0])
-        done[live] = np.abs(root - goal) < 1e-3
-        done |= np.where(bracketed, outside[0] - inside[0] < 1e-4 * inside[0], trial >= reach)
-        trial = np.where(done, trial, _next_trial(inside, outside, goal, reach))
-    closed = np.isfinite(outside[0]) | (inside[1] > goal - 1e-3)
-    distance = np.where(error < 1e-12, 0.0, np.where(closed, _crossing(inside, outside, goal), np.inf))
+        target = (centre + side * pull)[live]
+        springs = confined(setup.limits, which[live], target, target, stiffness[live])
+        ends = programs.descend(setup.problem, x[live], springs, _PROFILE)
+        went = side[live] * (ends.quantities[np.arange(len(live)), which[live]] - centre[live])
+        root = np.sqrt(2 * np.clip(ends.value - best.value, 0, 1e6))
+        under = bracket.record(live, np.array([pull[live], went, root]))
+        x[live[under]] = ends.x[under]
+        pull = np.minimum(bracket.crossing(margin=0.05)[0], reach)
+    distance = np.where(still, 0.0, np.where(bracket.closed | bracket.found(), bracket.crossing()[1], np.inf))
     own = cut.errors**2 * _own_variance(setup.problem, at)[which]
     return (centre + side * np.sqrt(distance**2 + own)).reshape(2, count)
-
-
-def _crossing(inside: np.ndarray, outside: np.ndarray, goal: float, margin: float = 0.0) -> np.ndarray:
-    """The secant through the two ends of a bracket, or the inner end where there is no outer one."""
-    outside = np.where(np.isfinite(outside), outside, inside + np.array([[0.0], [1.0]]))
-    share = (goal - inside[1]) / (outside[1] - inside[1])
-    return inside[0] + np.clip(share, margin, 1 - margin) * (outside[0] - inside[0])
-
-
-def _next_trial(inside: np.ndarray, outside: np.ndarray, goal: float, reach: np.ndarray) -> np.ndarray:
-    further = inside[0] * np.clip(goal / np.maximum(inside[1], 1e-9), 1.02, 2.0)
-    return np.where(
-        np.isfinite(outside[0]), _crossing(inside, outside, goal, 0.1), np.minimum(further, reach)
-    )
 
 
 def profile_curve(setup: Setup, best: Minimum, quantity: int, targets: np.ndarray) -> Minimum:
@@ -139,13 +145,11 @@ def profile_curve(setup: Setup, best: Minimum, quantity: int, targets: np.ndarra
     pinned = confined(setup.limits, np.full(len(targets), quantity), targets, targets)
 
     def merit(found: Minimum) -> np.ndarray:
-        return (
-            found.value + pinned.stiffness[:, quantity] * (found.quantities[:, quantity] - targets) ** 2 / 2
-        )
+        return found.value + pinned.stiffness[:, quantity] * (found.quantities[:, quantity] - targets) ** 2 / 2
 
-    found = programs.descend(setup.problem, np.tile(best.x, (len(targets), 1)), pinned, _STEPS)
+    found = programs.descend(setup.problem, np.tile(best.x, (len(targets), 1)), pinned, _CURVE)
     for shift in (1, -1, 1, -1):
-        other = programs.descend(setup.problem, np.roll(found.x, shift, axis=0), pinned, _STEPS)
+        other = programs.descend(setup.problem, np.roll(found.x, shift, axis=0), pinned, _CURVE)
         better = merit(other) < merit(found)
         found = Minimum(*(np.where(better, new.T, old.T).T for new, old in zip(other, found, strict=True)))
     return found
@@ -153,7 +157,7 @@ def profile_curve(setup: Setup, best: Minimum, quantity: int, targets: np.ndarra
 
 def _refit(problem: Problem, x: Array, limits: Limits, data: tuple[Array, Array]) -> Minimum:
     problem = eqx.tree_at(lambda p: (p.layout.log_index, p.prior_mean), problem, data)
-    return programs.descend_one(problem, x, limits, _STEPS)
+    return programs.descend_one(problem, x, limits, _REFIT)
 
 
 def bootstrap(
@@ -162,7 +166,7 @@ def bootstrap(
     """Refit to resampled residuals, as one batch. A prior's median is redrawn too, as one more observation."""
     problem, layout = setup.problem, setup.problem.layout
     random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
-    counts = (layout.weight > 0).sum(-1, keepdims=True)
+    counts = layout.counts[:, None]
     picks = (random.random((replicates, *layout.weight.shape)) * counts).astype(int)
     noise = cut.inflation * np.take_along_axis(at.residuals[None], picks, -1) - at.residuals
     log_index = layout.log_index + noise / np.sqrt(np.where(layout.weight > 0, layout.weight, 1.0))

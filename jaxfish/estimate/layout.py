@@ -9,7 +9,7 @@ import numpy as np
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.observations import Index, Observations
 
-_LEAST_VALUES = 80
+_LEAST_VALUES = 160
 _LEAST_STEPS = 160
 _LEAST_SUBSTEPS = 1500
 _LONGEST_SERIES = 100_000
@@ -25,7 +25,10 @@ class Layout(NamedTuple):
     catch_rate: Any
     last_period: Any
     """The first step of the last catch period."""
+    last_catch: Any
     catch_scale: Any
+    counts: Any
+    """How many values each index has."""
     log_index: Any
     """This and the rest are shaped (indices, values)."""
     weight: Any
@@ -64,7 +67,9 @@ def lay_out(data: Observations, *, substeps: int | None, index_timing: float, pa
         _padded(np.diff(times), length),
         _padded(data.catch[period] / data.step, length),
         np.asarray(np.argmax(period == period[-1])),
+        np.asarray(data.catch[-1]),
         np.asarray(data.catch.max() / data.step),
+        np.array([len(index.value) for index in indices.values()]),
         *map(np.stack, columns),
     )
     return Series(layout, times, indices, (*data.warnings, *warnings))
@@ -108,17 +113,11 @@ def _usable(
         inside = (times >= edges[0] - _SAME_TIME) & (times <= edges[-1] + _SAME_TIME)
         if not inside.all():
             outside = listing(index.time[~inside])
-            warnings.append(
-                f'Index "{name}" lies outside the catch years in {outside}, and is left out there.'
-            )
+            warnings.append(f'Index "{name}" lies outside the catch years in {outside}, and is left out there.')
         if inside.sum() < least:
-            warnings.append(
-                f'Index "{name}" has too few values to use: {inside.sum()}, and it needs {least}.'
-            )
+            warnings.append(f'Index "{name}" has too few values to use: {inside.sum()}, and it needs {least}.')
             continue
-        usable[name] = Index(
-            times[inside], index.value[inside], None if index.se is None else index.se[inside]
-        )
+        usable[name] = Index(times[inside], index.value[inside], None if index.se is None else index.se[inside])
     if not usable:
         raise InputError(" ".join([*warnings, "Add more years, or free fewer parameters."]))
     return usable, warnings

@@ -4,6 +4,7 @@ log I = log q + b log B + normal error. Each index's q and sigma take their clos
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -14,7 +15,7 @@ from jaxtyping import Array
 
 from jaxfish.core.domains import POSITIVE, Domain
 from jaxfish.core.interfaces import State, Stock
-from jaxfish.core.maths import precision, tiny
+from jaxfish.core.maths import divide, poison, precision, tiny
 from jaxfish.core.model import parameters, replace
 from jaxfish.estimate.layout import Layout
 from jaxfish.fisheries.constant import ConstantCatch
@@ -65,6 +66,7 @@ class Problem(eqx.Module):
 class Path(NamedTuple):
     biomass: Array
     """Total biomass at the start of each step, and at the end."""
+    unfished: Array
     state: State
     """The state at the end."""
     last_exposure: Array
@@ -72,11 +74,19 @@ class Path(NamedTuple):
     shortfall: Array
 
 
-class Terms(NamedTuple):
-    """What the objective is made of."""
+class Trial(NamedTuple):
+    """The model at one `x`, before it meets the indices."""
 
-    residuals: Array
-    """Shaped (indices, values), each times the root of its weight."""
+    x: Array
+    points: dict[str, Array]
+    """The stock's reference points."""
+    settings: dict[str, Any]
+    path: Path
+
+
+class Terms(NamedTuple):
+    offsets: Array
+    """Each index's mean residual, which is zero where q has its closed form."""
     penalties: Array
     """Residuals for the priors, and last for the catch that the stock could not supply."""
     quantities: Array
@@ -98,11 +108,6 @@ def assemble(problem: Problem, x: Array) -> tuple[Stock, dict[str, Any]]:
     return replace(problem.stock, changes), settings
 
 
-def first_state(stock: Stock, depletion: Array) -> State:
-    state, found = unfished(stock)
-    return stock.from_biomass(jnp.where(found, depletion, jnp.nan) * stock.biomass(state))
-
-
 def run(problem: Problem, stock: Stock, depletion: Array) -> Path:
     layout, solver = problem.layout, SOLVERS[problem.method]
 
@@ -110,26 +115,48 @@ def run(problem: Problem, stock: Stock, depletion: Array) -> Path:
         new = stride(stock, ConstantCatch(layout.catch_rate[i]), solver, path.state, layout.dt[i])
         return Path(
             jax.lax.dynamic_update_index_in_dim(path.biomass, stock.biomass(new.state).sum(), i + 1, 0),
+            path.unfished,
             new.state,
             jnp.where(i >= layout.last_period, path.last_exposure + new.exposure, 0.0),
             path.shortfall + new.shortfall,
         )
 
-    state = first_state(stock, depletion)
-    biomass = jnp.full(len(layout.dt) + 1, stock.biomass(state).sum())
-    return jax.lax.fori_loop(0, layout.steps, step, Path(biomass, state, jnp.zeros(()), jnp.zeros(())))
+    state, found = unfished(stock)
+    full = poison(stock.biomass(state), ~found)
+    biomass = jnp.full(len(layout.dt) + 1, depletion * full.sum())
+    # Whatever in the state is not biomass, such as a resource, stays at its unfished level.
+    shares = jax.tree.map(divide, stock.from_biomass(depletion * full), stock.from_biomass(full))
+    first = Path(biomass, full.sum(), jax.tree.map(jnp.multiply, state, shares), jnp.zeros(()), jnp.zeros(()))
+    return jax.lax.fori_loop(0, layout.steps, step, first)
 
 
-def compare(problem: Problem, settings: dict[str, Any], path: Path) -> tuple[Array, Array]:
-    """Each value's log residual, and each index's log q."""
-    layout = problem.layout
-    biomass = (1 - layout.share) * path.biomass[layout.step] + layout.share * path.biomass[layout.step + 1]
-    ratio = layout.log_index - settings["b"] * jnp.log(biomass)
-    log_q = (layout.weight * ratio).sum(-1) / layout.weight.sum(-1)
-    for i, name in enumerate(q_names(len(log_q))):
-        if name in settings:  # It has a prior or bounds, and so no closed form.
-            log_q = log_q.at[i].set(jnp.log(settings[name]))
-    return ratio - log_q[:, None], log_q
+def trial(problem: Problem, x: Array) -> Trial:
+    stock, settings = assemble(problem, x)
+    return Trial(x, stock.reference_points(), settings, run(problem, stock, settings["initial_depletion"]))
+
+
+def log_ratio(layout: Layout, b: Array, biomass: Array, i: Array) -> Array:
+    """log I - b log B, for the i-th value of each index."""
+    step, share = layout.step[:, i], layout.share[:, i]
+    before, after = jnp.stack([jax.lax.dynamic_slice_in_dim(biomass, start, 2) for start in step], axis=1)
+    return layout.log_index[:, i] - b * jnp.log((1 - share) * before + share * after)
+
+
+def moments(layout: Layout, row: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """For each index, the weighted mean of `row(i)` over its values, and their scatter matrix about it.
+
+    Welford's running sums skip the padding, and run twice as fast as reductions over whole arrays.
+    """
+
+    def add(i: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        total, mean, scatter = sums
+        weight = layout.weight[:, i, None]
+        gap, share = row(i) - mean, weight / (total + weight)
+        return total + weight, mean + share * gap, scatter + (total * share * gap)[:, :, None] * gap[:, None, :]
+
+    indices, size = jax.eval_shape(row, jnp.asarray(0)).shape
+    zeros = jnp.zeros((indices, 1)), jnp.zeros((indices, size)), jnp.zeros((indices, size, size))
+    return jax.lax.fori_loop(0, layout.counts.max(), add, zeros)[1:]
 
 
 @eqx.filter_jit
@@ -147,33 +174,42 @@ def q_names(indices: int) -> list[str]:
     return ["q", *(f"q{i + 1}" for i in range(1, indices))]
 
 
-def _derived(problem: Problem, stock: Stock, path: Path, log_q: Array) -> dict[str, Array]:
+def _derived(problem: Problem, points: dict[str, Array], path: Path, log_q: Array) -> dict[str, Array]:
     """The logs of all that `derived_names` lists."""
     layout = problem.layout
     last = path.biomass[layout.last_period]
-    years = jnp.where(jnp.arange(len(layout.dt)) >= layout.last_period, layout.dt, 0.0).sum()
-    f = layout.catch_rate[layout.last_period] * years / path.last_exposure
-    values = stock.reference_points() | {"depletion": last / stock.biomass(unfished(stock)[0]).sum()}
+    f = layout.last_catch / path.last_exposure
+    values = points | {"depletion": last / path.unfished}
     if "b_over_bmsy" in problem.derived:
         values |= {"b_over_bmsy": last / values["b_msy"], "f_over_fmsy": f / values["f_msy"]}
     logs = {name: jnp.log(jnp.maximum(value, tiny())) for name, value in values.items()}
     return logs | dict(zip(q_names(len(log_q)), log_q, strict=True))
 
 
-def evaluate(problem: Problem, x: Array) -> tuple[Terms, Path]:
-    stock, settings = assemble(problem, x)
-    path = run(problem, stock, settings["initial_depletion"])
-    residuals, log_q = compare(problem, settings, path)
-    derived = _derived(problem, stock, path, log_q)
-    quantities = jnp.concatenate([x, jnp.stack([derived[name] for name in problem.derived])])
+def terms(problem: Problem, at: Trial, mean_ratio: Array) -> Terms:
+    # A q with a prior or bounds has no closed form, and is among the settings.
+    names = q_names(len(mean_ratio))
+    log_q = jnp.stack([jnp.log(at.settings[q]) if q in at.settings else mean_ratio[i] for i, q in enumerate(names)])
+    derived = _derived(problem, at.points, at.path, log_q)
+    quantities = jnp.concatenate([at.x, jnp.stack([derived[name] for name in problem.derived])])
     priors = (quantities - problem.prior_mean) * problem.prior_precision
-    shortfall = _SHORTFALL_WEIGHT * path.shortfall / problem.layout.catch_scale
-    return Terms(residuals * jnp.sqrt(problem.layout.weight), jnp.append(priors, shortfall), quantities), path
+    shortfall = _SHORTFALL_WEIGHT * at.path.shortfall / problem.layout.catch_scale
+    return Terms(mean_ratio - log_q, jnp.append(priors, shortfall), quantities)
 
 
-def variances(layout: Layout, residuals: Array) -> Array:
+def about_q(layout: Layout, scatter: Array, offsets: Array) -> Array:
+    """Move each index's scatter matrix from its mean to its q."""
+    return scatter + layout.weight.sum(-1)[:, None, None] * offsets[:, :, None] * offsets[:, None, :]
+
+
+def variances(layout: Layout, scatter: Array) -> Array:
     """Each index's sigma squared. A floor keeps the objective finite on data without noise."""
-    return (residuals**2).sum(-1) / (layout.weight > 0).sum(-1) + precision().eps ** 0.75
+    return scatter[:, 0, 0] / layout.counts + precision().eps ** 0.75
+
+
+def varying(layout: Layout, variances: Array, penalties: Array) -> Array:
+    """The negative log density of the log indices and of the priors, less `constants`."""
+    return ((layout.counts * jnp.log(variances)).sum() + (penalties**2).sum()) / 2
 
 
 def constants(problem: Problem) -> Array:
@@ -181,17 +217,24 @@ def constants(problem: Problem) -> Array:
 
     def normal(precision: Array) -> Array:
         used = precision > 0
-        return jnp.where(
-            used, math.log(2 * math.pi) / 2 - jnp.log(jnp.where(used, precision, 1.0)), 0.0
-        ).sum()
+        return jnp.where(used, math.log(2 * math.pi) / 2 - jnp.log(jnp.where(used, precision, 1.0)), 0.0).sum()
 
-    weight = problem.layout.weight
-    return normal(jnp.sqrt(weight)) + (weight > 0).sum() / 2 + normal(problem.prior_precision)
+    layout = problem.layout
+    return normal(jnp.sqrt(layout.weight)) + layout.counts.sum() / 2 + normal(problem.prior_precision)
 
 
-def varying(problem: Problem, parts: Terms) -> Array:
-    """The negative log density of the log indices and of the priors, less `constants`."""
-    counts = (problem.layout.weight > 0).sum(-1)
-    return (counts * jnp.log(variances(problem.layout, parts.residuals))).sum() / 2 + (
-        parts.penalties**2
-    ).sum() / 2
+class Evaluation(NamedTuple):
+    value: Array
+    """The objective, less `constants`."""
+    quantities: Array
+    variances: Array
+    log_q: Array
+    trial: Trial
+
+
+def evaluate(problem: Problem, x: Array) -> Evaluation:
+    layout, at = problem.layout, trial(problem, x)
+    mean, scatter = moments(layout, lambda i: log_ratio(layout, at.settings["b"], at.path.biomass, i)[:, None])
+    offsets, penalties, quantities = terms(problem, at, mean[:, 0])
+    spread = variances(layout, about_q(layout, scatter, offsets[:, None]))
+    return Evaluation(varying(layout, spread, penalties), quantities, spread, mean[:, 0] - offsets, at)

@@ -39,6 +39,12 @@ class Limits(NamedTuple):
         return (self.stiffness * self.excess(quantities) ** 2).sum() / 2
 
 
+class Budget(NamedTuple):
+    steps: Any
+    tolerance: Any = 1e-11
+    """A descent has settled when no step promises a greater fall than this."""
+
+
 class Minimum(NamedTuple):
     x: Any
     value: Any
@@ -75,10 +81,7 @@ def _propose(local: Local, limits: Limits, damping: Array) -> tuple[Array, Array
 
     def refine(_: Array, move: Array) -> Array:
         excess = limits.excess(ahead(move))
-        pull = (
-            jnp.where((excess != 0) | (limits.low == limits.high), limits.stiffness, 0.0)[:, None]
-            * local.jacobian
-        )
+        pull = jnp.where((excess != 0) | (limits.low == limits.high), limits.stiffness, 0.0)[:, None] * local.jacobian
         gap = local.quantities - (ahead(move) - excess)
         walls = (pull[:, :, None] * local.jacobian[:, None, :]).sum(0)
         return _solve(curvature + walls, -local.gradient - (pull * gap[:, None]).sum(0))
@@ -108,16 +111,14 @@ def _step(model: Callable[[Array], Local], limits: Limits, search: _Search) -> _
     return _Search(x, local, merit, damping, *_propose(local, limits, damping), search.steps + 1)
 
 
-def minimize(model: Callable[[Array], Local], x: Array, limits: Limits, max_steps: Array) -> Minimum:
-    """Descend from `x` until no step promises a fall beyond rounding."""
+def minimize(model: Callable[[Array], Local], x: Array, limits: Limits, budget: Budget) -> Minimum:
+    """Descend from `x` until it settles or has spent its steps."""
 
     def settled(search: _Search) -> Array:
-        return jnp.abs(search.promise) < precision().eps ** 0.7
+        return jnp.abs(search.promise) < budget.tolerance
 
     def going(search: _Search) -> Array:
-        return (search.steps == 0) | (
-            ~settled(search) & jnp.isfinite(search.merit) & (search.steps < max_steps)
-        )
+        return (search.steps == 0) | (~settled(search) & jnp.isfinite(search.merit) & (search.steps < budget.steps))
 
     blank = jax.tree.map(lambda shape: jnp.full(shape.shape, jnp.inf, shape.dtype), jax.eval_shape(model, x))
     start = _Search(x, blank, blank.value, jnp.ones(()), jnp.zeros_like(x), jnp.ones(()), jnp.asarray(0))

@@ -1,5 +1,6 @@
 """The few compiled programs that a fit runs. Their shapes do not depend on the data's exact length."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfish.batch.sweep import chunk_rows
 from jaxfish.core.interfaces import State, Stock
 from jaxfish.estimate import likelihood
 from jaxfish.estimate.likelihood import Problem
-from jaxfish.estimate.marquardt import Limits, Local, Minimum, minimize
+from jaxfish.estimate.marquardt import Budget, Limits, Local, Minimum, minimize
 from jaxfish.fisheries.constant import ConstantF
 from jaxfish.solve.coupling import meet
+from jaxfish.solve.equilibrium import unfished
 
 LANES = 32
 """Descents that run together."""
@@ -26,37 +29,47 @@ def _with_slopes(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
 
 
 def _gauss_newton(problem: Problem, x: Array) -> Local:
-    parts, slopes = _with_slopes(lambda x: likelihood.evaluate(problem, x)[0], x)
-    sigma = jnp.sqrt(likelihood.variances(problem.layout, parts.residuals))[:, None]
-    residuals = jnp.concatenate([(parts.residuals / sigma).ravel(), parts.penalties])
-    jacobian = jnp.concatenate([(slopes.residuals / sigma).reshape(len(x), -1), slopes.penalties], axis=1)
-    return Local(
-        likelihood.varying(problem, parts),
-        (jacobian * residuals).sum(-1),
-        (jacobian[:, None] * jacobian).sum(-1),
-        parts.quantities,
-        slopes.quantities.T,
+    """The objective's quadratic model, from the scatter of each residual together with its slopes."""
+    layout = problem.layout
+    at, slopes = _with_slopes(lambda x: likelihood.trial(problem, x), x)
+
+    def pushed(function: Callable, values: Any, slopes: Any) -> Any:
+        """Each output, with its value and then its slopes along a new last axis."""
+        outputs = jax.vmap(lambda slope: jax.jvp(function, values, slope), out_axes=(None, -1))(slopes)
+        return jax.tree.map(lambda value, slope: jnp.concatenate([value[..., None], slope], -1), *outputs)
+
+    def row(i: Array) -> Array:
+        inputs = ((part.settings["b"], part.path.biomass) for part in (at, slopes))
+        return pushed(lambda b, biomass: likelihood.log_ratio(layout, b, biomass, i), *inputs)
+
+    mean, scatter = likelihood.moments(layout, row)
+    offsets, penalties, quantities = pushed(
+        functools.partial(likelihood.terms, problem), (at, mean[:, 0]), (slopes, mean[:, 1:].T)
     )
+    scatter = likelihood.about_q(layout, scatter, offsets)
+    variances = likelihood.variances(layout, scatter)
+    products = (scatter / variances[:, None, None]).sum(0) + (penalties[:, :, None] * penalties[:, None, :]).sum(0)
+    value = likelihood.varying(layout, variances, penalties[:, 0])
+    return Local(value, products[0, 1:], products[1:, 1:], quantities[:, 0], quantities[:, 1:])
 
 
-def descend_one(problem: Problem, x: Array, limits: Limits, max_steps: Any) -> Minimum:
-    found = minimize(lambda x: _gauss_newton(problem, x), x, limits, max_steps)
+def descend_one(problem: Problem, x: Array, limits: Limits, budget: Budget) -> Minimum:
+    found = minimize(jax.jit(lambda x: _gauss_newton(problem, x)), x, limits, budget)
     return found._replace(value=found.value + likelihood.constants(problem))
 
 
 @eqx.filter_jit
-def _descend(problem: Problem, x: Array, limits: Limits, max_steps: Array) -> Minimum:
-    return jax.vmap(lambda x, limits: descend_one(problem, x, limits, max_steps))(x, limits)
+def _descend(problem: Problem, x: Array, limits: Limits, budget: Budget) -> Minimum:
+    return jax.vmap(lambda x, limits: descend_one(problem, x, limits, budget))(x, limits)
 
 
-def descend(problem: Problem, x: np.ndarray, limits: Limits, max_steps: int) -> Minimum:
+def descend(problem: Problem, x: np.ndarray, limits: Limits, budget: Budget) -> Minimum:
     """Descend from each row of `x`. The limits are shared, or have a row each."""
     shape = (len(x), len(problem.labels))
-    parts = []
-    for first in range(0, len(x), LANES):
-        rows = np.minimum(np.arange(first, first + LANES), len(x) - 1)
-        lanes = Limits(*(np.broadcast_to(part, shape)[rows] for part in limits))
-        parts.append(_descend(problem, x[rows], lanes, np.asarray(max_steps)))  # pyright: ignore
+    limits, parts = Limits(*(np.broadcast_to(part, shape) for part in limits)), []
+    for rows in chunk_rows(len(x), 1 if len(x) == 1 else LANES):
+        lanes = Limits(*(part[rows] for part in limits))
+        parts.append(_descend(problem, x[rows], lanes, Budget(*map(np.asarray, budget))))  # pyright: ignore
     found = Minimum(*(np.concatenate(column)[: len(x)] for column in zip(*parts, strict=True)))
     return found._replace(value=np.where(np.isfinite(found.value), found.value, np.inf))
 
@@ -64,10 +77,10 @@ def descend(problem: Problem, x: np.ndarray, limits: Limits, max_steps: int) -> 
 @eqx.filter_jit
 def _screen(problem: Problem, x: Array, limits: Limits) -> Array:
     def merit(x: Array) -> Array:
-        parts = likelihood.evaluate(problem, x)[0]
-        return likelihood.varying(problem, parts) + limits.cost(parts.quantities)
+        found = likelihood.evaluate(problem, x)
+        return found.value + limits.cost(found.quantities)
 
-    return jax.vmap(merit)(x)
+    return jax.lax.map(merit, x, batch_size=2 * LANES)  # Small enough to stay in the processor's cache.
 
 
 def screen(problem: Problem, x: np.ndarray, limits: Limits) -> np.ndarray:
@@ -94,21 +107,18 @@ class Description(NamedTuple):
 
 @eqx.filter_jit
 def _describe(problem: Problem, x: Array) -> Description:
-    def objective(x: Array) -> Any:
-        parts, path = likelihood.evaluate(problem, x)
-        return likelihood.varying(problem, parts), parts, path
-
-    ((_, parts, path), (gradient, slopes, _)), (_, (hessian, _, _)) = _with_slopes(
-        lambda x: _with_slopes(objective, x), x
-    )
-    stock = likelihood.assemble(problem, x)[0]
+    evaluate = functools.partial(likelihood.evaluate, problem)
+    (found, slopes), (_, curves) = _with_slopes(lambda x: _with_slopes(evaluate, x), x)
+    layout, path, stock = problem.layout, found.trial.path, likelihood.assemble(problem, x)[0]
+    ratio = functools.partial(likelihood.log_ratio, layout, found.trial.settings["b"], path.biomass)
+    ratios = jax.vmap(ratio, out_axes=1)(jnp.arange(layout.weight.shape[1]))
     return Description(
-        gradient=gradient,
-        hessian=(hessian + hessian.T) / 2,
-        quantities=parts.quantities,
+        gradient=slopes.value,
+        hessian=(curves.value + curves.value.T) / 2,
+        quantities=found.quantities,
         jacobian=slopes.quantities.T,
-        residuals=parts.residuals,
-        variances=likelihood.variances(problem.layout, parts.residuals),
+        residuals=(ratios - found.log_q[:, None]) * jnp.sqrt(layout.weight),
+        variances=found.variances,
         biomass=path.biomass,
         state=path.state,
         stock=stock,
@@ -120,7 +130,7 @@ def _return_rate(stock: Stock) -> Array:
     def growth(state: State) -> Array:
         return stock.biomass(meet(stock, ConstantF(0.0), jnp.zeros(()), state, None).change).sum()
 
-    state = likelihood.first_state(stock, jnp.ones(()))
+    state = unfished(stock)[0]
     return -jax.jvp(growth, (state,), (state,))[1] / stock.biomass(state).sum()
 
 

@@ -9,7 +9,6 @@ from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.interfaces import State, Stock
 from jaxfish.core.observations import Observations
 from jaxfish.core.results import Result
-from jaxfish.core.status import Status
 from jaxfish.estimate.intervals import FAR, Confidence, profile_curve
 from jaxfish.estimate.marquardt import Minimum
 from jaxfish.estimate.setup import Setup
@@ -40,9 +39,7 @@ class IndexFit(NamedTuple):
 def estimates_frame(estimates: dict[str, Estimate]) -> "pd.DataFrame":
     import pandas as pd
 
-    return pd.DataFrame(
-        list(estimates.values()), pd.Index(list(estimates), name="name"), list(Estimate._fields)
-    )
+    return pd.DataFrame(list(estimates.values()), pd.Index(list(estimates), name="name"), list(Estimate._fields))
 
 
 def estimates_text(estimates: dict[str, Estimate]) -> str:
@@ -74,7 +71,6 @@ class Fit(Result):
     stock: Stock
     estimates: dict[str, Estimate]
     objective: float
-    status: Status
     warnings: tuple[str, ...]
     data: Observations
     indices: dict[str, IndexFit]
@@ -116,10 +112,8 @@ class Fit(Result):
         require_choice("The name to profile", name, problem.labels)
         i = problem.labels.index(name)
         if values is None:
-            ends = np.clip(
-                self._best.quantities[i] + FAR / 2 * np.array([-1, 1]), limits.low[i], limits.high[i]
-            )
-            targets = np.linspace(*ends, 32)
+            ends = np.clip(self._best.quantities[i] + FAR / 2 * np.array([-1, 1]), limits.low[i], limits.high[i])
+            targets = np.linspace(ends[0], ends[1], 32)
         else:
             problem.domains[i].require(name, values)
             targets = np.sort(problem.domains[i].to_real(np.ravel(values).astype(float)))

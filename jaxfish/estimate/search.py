@@ -10,17 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfish.estimate import programs
-from jaxfish.estimate.marquardt import Minimum
+from jaxfish.estimate.marquardt import Budget, Minimum
 from jaxfish.estimate.programs import LANES
 from jaxfish.estimate.setup import Setup
 
-_CANDIDATES = 512
-_HEAT_STEPS = 15
-_FINAL_STEPS = 500
-_MOST_HEATS = 12
+_CANDIDATES = 1024
+HEAT = Budget(15, 1e-6)
+_FINAL = Budget(3000)
+_MOST_HEATS = 14
 _LEADERS = 8
 _DISTINCT = 0.05
 _PROGRESS = 1e-3
+_LARGER = 8.0
 
 
 class Found(NamedTuple):
@@ -36,20 +37,18 @@ def search(setup: Setup, descend: Callable = programs.descend, screen: Callable 
 
     def heat(kept: np.ndarray, candidates: np.ndarray) -> Minimum:
         fresh = _best_of_each_region(candidates, screen(problem, candidates, limits), LANES - len(kept))
-        return descend(problem, np.concatenate([kept, fresh]), limits, _HEAT_STEPS)
+        return descend(problem, np.concatenate([kept, fresh]), limits, HEAT)
 
     heats = [heat(setup.given[None], _spread(setup.box, _CANDIDATES, random))]
-    while len(heats) < _MOST_HEATS and not _stalled(heats, patience=len(setup.given)):
+    while len(heats) < _MOST_HEATS and not _stalled(heats, patience=3 if len(setup.given) < 3 else 4):
         leaders = _leaders(heats[-1])
         heats.append(heat(leaders, _offspring(leaders, setup, random)))
-    if not heats[-1].converged[heats[-1].value.argmin()]:
-        heats.append(descend(problem, _leaders(heats[-1])[:2], limits, _FINAL_STEPS))
+    heats.append(descend(problem, _leaders(heats[-1])[:1], limits, _FINAL))
     field = Minimum(*map(np.concatenate, zip(*heats, strict=True)))
     return Found(Minimum(*(column[heats[-1].value.argmin()] for column in heats[-1])), field)
 
 
 def _stalled(heats: list[Minimum], patience: int) -> bool:
-    patience = min(max(patience, 2), 4)
     return len(heats) > patience and not heats[-1].value.min() < heats[-1 - patience].value.min() - _PROGRESS
 
 
@@ -60,12 +59,14 @@ def _spread(box: np.ndarray, count: int, random: np.random.Generator) -> np.ndar
 
 
 def _offspring(leaders: np.ndarray, setup: Setup, random: np.random.Generator) -> np.ndarray:
-    """Candidates at many distances from the leaders, most from the best, and some from anywhere."""
-    count = _CANDIDATES * 3 // 4
+    """Half of the candidates at many distances from the leaders, and half from anywhere."""
+    count = _CANDIDATES // 2
     parents = leaders[(random.random(count) ** 2 * len(leaders)).astype(int)]
-    reach = (setup.box[1] - setup.box[0]) * 10 ** random.uniform(-2.7, -0.5, (count, 1))
+    reach = (setup.box[1] - setup.box[0]) * 10 ** random.uniform(-2.3, -0.3, (count, 1))
     near = parents + reach * random.normal(size=parents.shape)
-    return random.permutation(np.concatenate([near, _spread(setup.box, _CANDIDATES - count, random)]))
+    # Some are far larger stocks with the same rates, which the catches barely touch.
+    larger = np.maximum(random.uniform(-_LARGER, _LARGER, (count, 1)), 0) * ~setup.shapes
+    return random.permutation(np.concatenate([near, _spread(setup.box, count, random) + larger]))
 
 
 def _best_of_each_region(candidates: np.ndarray, merit: np.ndarray, regions: int) -> np.ndarray:

@@ -59,9 +59,7 @@ def set_up(stock: Stock, data: Observations, options: Options) -> Setup:
     if not slots:
         raise InputError("free names only catchability, which every fit estimates. Free another field too.")
     substeps = options.substeps if options.method == "ode" else None
-    series = lay_out(
-        data, substeps=substeps, index_timing=checked_timing(options.index_timing), parameters=len(slots)
-    )
+    series = lay_out(data, substeps=substeps, index_timing=checked_timing(options.index_timing), parameters=len(slots))
     for name in q_names(len(series.indices)):
         if name in options.priors or name in options.bounds:
             slots.append(Slot(name, name, None, POSITIVE))
@@ -84,9 +82,7 @@ def checked_prior(name: str, prior: Any) -> tuple[float, float]:
     try:
         median, spread = prior
     except (TypeError, ValueError):
-        raise InputError(
-            f"The prior on {name} is {prior!r}. Give (median, log standard deviation)."
-        ) from None
+        raise InputError(f"The prior on {name} is {prior!r}. Give (median, log standard deviation).") from None
     median = require_number(f"The median of the prior on {name}", median, low=-math.inf)
     return median, require_number(f"The standard deviation of the prior on {name}", spread)
 
@@ -121,9 +117,7 @@ def _require_estimated(argument: str, given: Iterable[str], names: list[str]) ->
             )
 
 
-def _priors(
-    priors: Mapping[str, Any], names: list[str], domains: list[Domain]
-) -> tuple[np.ndarray, np.ndarray]:
+def _priors(priors: Mapping[str, Any], names: list[str], domains: list[Domain]) -> tuple[np.ndarray, np.ndarray]:
     _require_estimated("A prior", priors, names)
     mean, precision = np.zeros(len(names)), np.zeros(len(names))
     for i, (name, domain) in enumerate(zip(names, domains, strict=True)):
@@ -155,9 +149,7 @@ def _ranges(
     shapes = (limits[1] - limits[0])[:count] < _NARROW
     for i, (name, domain) in enumerate(zip(names, domains, strict=True)):
         if name in bounds:
-            limits[:, i] = _bounded(
-                domain.to_real(np.array(checked_bounds(name, bounds[name], domain))), limits[:, i]
-            )
+            limits[:, i] = _bounded(domain.to_real(np.array(checked_bounds(name, bounds[name], domain))), limits[:, i])
     box = around(_START_SPREAD, _SETTING_STARTS | problem.stock.start_ranges(catch))[:, :count]
     low, high = limits[:, :count]
     box = np.clip(box, low, high)

@@ -4,9 +4,9 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array
 
 from jaxfish.core.domains import REAL, as_floats, nonnegative
@@ -40,7 +40,7 @@ class Series(Fishery):
         REAL.require(f"{name}: times", self.times)
         if np.shape(self.times) != shape[:1]:
             raise InputError(f"{name} has {shape[0]} values but {np.size(self.times)} times. Give one each.")
-        if isinstance(self.times, jax.core.Tracer):
+        if isinstance(self.times, Tracer):
             return
         if self.times[0] != 0 or np.any(np.diff(self.times) <= 0):
             raise InputError(

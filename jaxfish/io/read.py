@@ -56,27 +56,21 @@ def read(  # pyright: ignore[reportInconsistentOverload]
 
 
 def _require_columns(tables: list[Table], choices: Choices) -> None:
-    for flag, names in choices._asdict().items():
-        for name in names if flag == "index" else filter(None, [names]):
-            lacking = [table for table in tables if find_column(table, name) is None]
-            if len(lacking) == len(tables) or (lacking and flag == "by"):
-                table = lacking[0]
-                raise InputError(
-                    f'--{flag} names "{name}", but the columns of {table.source} are {quoted(table.header)}.'
-                )
+    single = {"time": choices.time, "catch": choices.catch, "effort": choices.effort, "by": choices.by}
+    for flag, name in [*single.items(), *(("index", name) for name in choices.indices)]:
+        lacking = [table for table in tables if name is not None and find_column(table, name) is None]
+        if len(lacking) == len(tables) or (lacking and flag == "by"):
+            table = lacking[0]
+            raise InputError(f'--{flag} names "{name}", but the columns of {table.source} are {quoted(table.header)}.')
 
 
 def _require_roles(sources: list[_Source]) -> None:
     with_catch = [table.source for table, roles in sources if roles.catch]
     if len(with_catch) > 1:
-        raise InputError(
-            f"{' and '.join(with_catch)} each hold a catch. Keep it in one, and assess stocks apart."
-        )
+        raise InputError(f"{' and '.join(with_catch)} each hold a catch. Keep it in one, and assess stocks apart.")
     if not with_catch:
         table = sources[0][0]
-        raise InputError(
-            f"{table.source} has no catch column among {quoted(table.header)}. Name it with --catch."
-        )
+        raise InputError(f"{table.source} has no catch column among {quoted(table.header)}. Name it with --catch.")
     if sum(bool(roles.effort) for _, roles in sources) > 1:
         raise InputError("More than one file holds effort. Keep it in one.")
     anywhere = any(roles.indices or roles.effort for _, roles in sources)
@@ -111,11 +105,9 @@ def _attempt(sources: list[_Source], name: str) -> Observations | InputError:
 def _observations(sources: list[_Source], name: str) -> Observations:
     notes, warnings, indices, series = [], [], {}, {}
     for table, roles in sources:
-        notes.append(f"{table.source}: {roles.describe()}.")
+        notes.append(f"Columns of {table.source}: {roles.describe()}.")
         if roles.unknown:
-            warnings.append(
-                f"{table.source}: {quoted(roles.unknown)} not used. To use one, name it with --index."
-            )
+            warnings.append(f"{table.source}: {quoted(roles.unknown)} not used. To use one, name it with --index.")
         times = _times(table, roles)
         for role, column in (("catch", roles.catch), ("effort", roles.effort)):
             if column:
@@ -123,9 +115,7 @@ def _observations(sources: list[_Source], name: str) -> Observations:
         for column, spread in roles.indices.items():
             values = table.numbers(column, notes)
             errors = _log_errors(table, spread, values, notes) if spread else None
-            indices[f"{column} ({table.source})" if column in indices else column] = Index(
-                times, values, errors
-            )
+            indices[f"{column} ({table.source})" if column in indices else column] = Index(times, values, errors)
     if "catch" not in series:
         raise InputError(f"There are no catches for {name}. Add them.")
     times = list(series["catch"])

@@ -40,7 +40,7 @@ class Choices(NamedTuple):
 
     time: str | None
     catch: str | None
-    index: Sequence[str]
+    indices: Sequence[str]
     effort: str | None
     by: str | None
 
@@ -83,38 +83,26 @@ def find_column(table: Table, name: str) -> str | None:
 
 
 def assign(table: Table, choices: Choices) -> Roles:
-    chosen = {
-        role: name and find_column(table, name) for role, name in choices._asdict().items() if role != "index"
-    }
-    indices = [column for name in choices.index if (column := find_column(table, name))]
-    rest = {
-        column: _role(column) for column in table.header if column not in (*chosen.values(), *indices, "")
-    }
+    chosen = {role: name and find_column(table, name) for role, name in choices._asdict().items() if role != "indices"}
+    indices = [column for name in choices.indices if (column := find_column(table, name))]
+    rest = {column: _role(column) for column in table.header if column not in (*chosen.values(), *indices, "")}
 
     def single(role: str) -> str | None:
         if chosen[role] or (getattr(choices, role) and role != "time"):
             return chosen[role]
         candidates = [column for column, found in rest.items() if found == role]
         if len(candidates) > 1:
-            raise InputError(
-                f"{table.source} has several {role} columns: {quoted(candidates)}. Choose with --{role}."
-            )
+            raise InputError(f"{table.source} has several {role} columns: {quoted(candidates)}. Choose with --{role}.")
         return next(iter(candidates), None)
 
     time = single("time")
     if time is None:
-        raise InputError(
-            f"{table.source} has no year column among {quoted(table.header)}. Name it with --time."
-        )
+        raise InputError(f"{table.source} has no year column among {quoted(table.header)}. Name it with --time.")
     spreads = [column for column, found in rest.items() if found == "spread"]
-    if not choices.index:
-        indices = [
-            c for c, found in rest.items() if found == "index" or (found is None and _partner(c, spreads))
-        ]
+    if not choices.indices:
+        indices = [c for c, found in rest.items() if found == "index" or (found is None and _partner(c, spreads))]
     errors = {index: _partner(index, spreads) or _bare(spreads, indices) for index in indices}
-    unknown = [
-        c for c, found in rest.items() if found in (None, "spread") and c not in (*errors, *errors.values())
-    ]
+    unknown = [c for c, found in rest.items() if found in (None, "spread") and c not in (*errors, *errors.values())]
     return Roles(time, single("catch"), single("effort"), errors, unknown)
 
 

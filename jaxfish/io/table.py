@@ -43,9 +43,7 @@ class Table:
         return [row[position] for row in self.rows]
 
     def subset(self, rows: list[int]) -> "Table":
-        return dataclasses.replace(
-            self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows]
-        )
+        return dataclasses.replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
 
     def place(self, row: int | np.integer, column: str) -> str:
         return f'{self.source}, row {self.lines[row]}, column "{column}"'
@@ -53,7 +51,7 @@ class Table:
     def numbers(self, column: str, notes: list[str]) -> np.ndarray:
         """A column's amounts, with NaN where they are missing. None may be negative."""
         values = np.array([self._number(cell, row, column) for row, cell in enumerate(self.cells(column))])
-        coded = np.isin(values, _MISSING_CODES)
+        coded = (values[:, None] == _MISSING_CODES).any(1)
         notes += [f'{code:g} in column "{column}" is read as missing.' for code in np.unique(values[coded])]
         values[coded] = np.nan
         if (values < 0).any():
@@ -82,9 +80,7 @@ def load(source: Any) -> Table:
         raise InputError(f"read takes paths or DataFrames, but was given a {type(source).__name__}.")
     name, text = Path(source).name, _text(Path(source))
     delimiter = _delimiter(text)
-    reader = csv.reader(
-        io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     except csv.Error as error:
@@ -122,11 +118,7 @@ def _delimiter(text: str) -> str:
 def _decimal_mark(table: Table) -> str:
     """A comma, if any number plainly has one. "1,234" alone could mean either, and is refused later."""
     for cell in (cell for row in table.rows for cell in row):
-        if (
-            cell.count(",") == 1
-            and _NUMBER.fullmatch(cell.replace(",", "."))
-            and not _THOUSANDS.fullmatch(cell)
-        ):
+        if cell.count(",") == 1 and _NUMBER.fullmatch(cell.replace(",", ".")) and not _THOUSANDS.fullmatch(cell):
             return ","
     return "."
 

@@ -17,9 +17,7 @@ from jaxfish.solve.march import stride
 
 _CLOSE_BELOW = 0.3
 _TRIGGER = 0.5
-RULE = (
-    f"Fmsy, cut in proportion below {_TRIGGER} Bmsy, and 0 below {_CLOSE_BELOW} Bmsy; no allowance for error"
-)
+RULE = f"Fmsy, cut in proportion below {_TRIGGER} Bmsy, and 0 below {_CLOSE_BELOW} Bmsy; no allowance for error"
 
 
 def no_advice() -> dict[str, Any]:

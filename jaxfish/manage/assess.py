@@ -9,6 +9,7 @@ import numpy as np
 from jaxfish.batch.workers import in_parallel
 from jaxfish.core.errors import InputError, require_choice, require_number
 from jaxfish.core.observations import Observations
+from jaxfish.core.runtime import cores
 from jaxfish.core.status import Status
 from jaxfish.estimate.checks import autocorrelation
 from jaxfish.estimate.fit import INTERVALS, fit, require_observations
@@ -48,7 +49,7 @@ def assess(  # pyright: ignore[reportInconsistentOverload]
     b: str | float = 1.0,
     index_timing: float = 0.0,
     priors: Mapping[str, tuple[float, float]] | None = None,
-    intervals: str = "wald",
+    intervals: str = "profile",
     progress: bool | None = None,
 ) -> Assessment | Assessments:
     """Fit a production model, check the fit, and give stock status and next year's catch.
@@ -62,7 +63,7 @@ def assess(  # pyright: ignore[reportInconsistentOverload]
         b: "free", or the index's exponent.
         index_timing: How far through the year an index with bare years was taken.
         priors: (median, log standard deviation) for any estimate, such as "r" or "k".
-        intervals: "wald", "profile" or "bootstrap".
+        intervals: "profile", "wald" or "bootstrap".
         progress: Whether a batch shows a progress bar. By default it shows on a terminal only.
     """
     require_choice("method", method, SOLVERS)
@@ -88,7 +89,11 @@ def assess(  # pyright: ignore[reportInconsistentOverload]
         require_observations(data)
         return _assess(data.name, data, plan)
     results = in_parallel(
-        lambda item: _attempt(*item, plan), list(data.items()), label="Assessing", progress=progress
+        lambda item: _attempt(*item, plan),
+        list(data.items()),
+        label="Assessing",
+        progress=progress,
+        threads=cores(),
     )
     return Assessments(dict(zip(data, results, strict=True)))
 
@@ -124,9 +129,7 @@ def _attempt(name: str, data: Observations | InputError, plan: _Plan) -> Assessm
     except InputError as error:
         estimates = dict.fromkeys(plan.reported, Estimate(math.nan, math.nan, math.nan))
         method, status = plan.options["method"], Status.named("bad_input")
-        return Assessment(
-            str(name), method, status, math.nan, estimates, (str(error),), {}, no_advice(), None
-        )
+        return Assessment(str(name), method, math.nan, estimates, (str(error),), {}, no_advice(), None, status=status)
 
 
 def _assess(name: str, data: Observations, plan: _Plan) -> Assessment:
@@ -146,7 +149,7 @@ def _assess(name: str, data: Observations, plan: _Plan) -> Assessment:
     estimates = {label: known[label] for label in plan.reported}
     method = plan.options["method"]
     return Assessment(
-        name, method, fitted.status, fitted.objective, estimates, tuple(warnings), diagnostics, advice, fitted
+        name, method, fitted.objective, estimates, tuple(warnings), diagnostics, advice, fitted, status=fitted.status
     )
 
 

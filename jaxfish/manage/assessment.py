@@ -32,7 +32,6 @@ class Assessment(Result):
 
     name: str
     method: str
-    status: Status
     objective: float
     estimates: dict[str, Estimate]
     warnings: tuple[str, ...]

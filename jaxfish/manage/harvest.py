@@ -11,6 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxfish.batch.sweep import chunk_rows
 from jaxfish.core.interfaces import Fishery, Stock
 from jaxfish.core.model import parameters, replace
 from jaxfish.core.results import Equilibrium
@@ -63,8 +64,7 @@ def _scores(harvest: Harvest, u: Array) -> Score:
 
 def scores(harvest: Harvest, u: np.ndarray) -> Score:
     """The score of each row, in batches of one compiled shape."""
-    rows = (np.minimum(np.arange(first, first + BATCH), len(u) - 1) for first in range(0, len(u), BATCH))
-    parts = [_scores(harvest, jnp.asarray(u[batch])) for batch in rows]
+    parts = [_scores(harvest, jnp.asarray(u[rows])) for rows in chunk_rows(len(u), BATCH)]
     return Score(*(np.concatenate(column)[: len(u)] for column in zip(*parts, strict=True)))
 
 

@@ -75,16 +75,14 @@ def optimize(
         status = "collapsed"
     verdict = Status.named(status)
     value = jnp.sum(harvest.objective(steady)) if verdict.ok else jnp.asarray(jnp.nan)
-    return Optimum(
-        harvest.fishery_at(u), value, steady, verdict, _warnings(verdict, min_biomass, min_spawning)
-    )
+    return Optimum(harvest.fishery_at(u), value, steady, _warnings(verdict, min_biomass, min_spawning), status=verdict)
 
 
 def _total_yield(steady: Equilibrium) -> Array:
     return steady.yield_rate.sum()
 
 
-def _objective(objective: Any, price: Any, cost: Any) -> Callable[[Equilibrium], Array]:
+def _objective(objective: Any, price: Any, cost: Any) -> Callable:
     if not callable(objective):
         require_choice("objective", objective, ("yield", "profit"))
     if objective != "profit":
@@ -92,9 +90,7 @@ def _objective(objective: Any, price: Any, cost: Any) -> Callable[[Equilibrium],
             raise InputError('price and cost count only with objective="profit". Set it, or leave them out.')
         return objective if callable(objective) else _total_yield
     if price is None or cost is None:
-        raise InputError(
-            'objective="profit" needs price (per unit of biomass) and cost (per unit of effort).'
-        )
+        raise InputError('objective="profit" needs price (per unit of biomass) and cost (per unit of effort).')
     POSITIVE.require("price", as_floats(price))
     NONNEGATIVE.require("cost", as_floats(cost))
     return eqx.Partial(profit, price=as_floats(price), cost=as_floats(cost))
@@ -142,15 +138,12 @@ def _along_ray(harvest: Harvest, box: _Box) -> tuple[np.ndarray, str]:
     level = merit.max() - 1e-9 * abs(merit.max())
     if not np.isfinite(box.high).all() and merit[-1] >= level and not merit[0] >= level:
         return box.scaled(pattern, factors)[-1], "unbounded"
-    for _ in range(_ZOOMS):
-        best = merit.argmax()
-        ends = factors[max(best - 1, 0)], factors[min(best + 1, len(factors) - 1)]
-        factors = np.sort(np.append(np.linspace(*ends, BATCH - 1), factors[best]))
-        merit = scores(harvest, box.scaled(pattern, factors)).merit()
-    best = factors[merit.argmax()]
-    return box.scaled(pattern, best[None])[0], "knife_edge" if _on_cliff(
-        harvest, box, best * pattern
-    ) else "ok"
+    best, near = factors[merit.argmax()], factors[max(merit.argmax() - 1, 0) : merit.argmax() + 2]
+    half = (BATCH - 1) // 2
+    for spacing in np.abs(near - best).max() / half ** np.arange(1.0, _ZOOMS + 1):
+        zoomed = np.clip(best + spacing * np.arange(-half, half + 1), factors[0], factors[-1])
+        best = zoomed[scores(harvest, box.scaled(pattern, zoomed)).merit().argmax()]
+    return box.scaled(pattern, best[None])[0], "knife_edge" if _on_cliff(harvest, box, best * pattern) else "ok"
 
 
 def _on_cliff(harvest: Harvest, box: _Box, u: np.ndarray) -> bool:
@@ -185,9 +178,7 @@ def _runs_off(harvest: Harvest, box: _Box, u: np.ndarray, merit: float) -> bool:
     return bool(((scores(harvest, further).merit() > merit + 1e-9 * abs(merit)) & np.isinf(box.high)).any())
 
 
-def _slsqp(
-    harvest: Harvest, box: _Box, start: np.ndarray, scale: np.ndarray, worth: float
-) -> tuple[np.ndarray, bool]:
+def _slsqp(harvest: Harvest, box: _Box, start: np.ndarray, scale: np.ndarray, worth: float) -> tuple[np.ndarray, bool]:
     import scipy.optimize  # Slow to load, and only needed here.
 
     evaluate = with_slopes(harvest)

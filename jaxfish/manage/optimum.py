@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxfish.core.interfaces import Fishery
 from jaxfish.core.results import Equilibrium, Result
-from jaxfish.core.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +25,6 @@ class Optimum(Result):
     fishery: Fishery
     value: Any
     equilibrium: Equilibrium
-    status: Status
     warnings: tuple[str, ...] = ()
 
     def _summary(self) -> str:

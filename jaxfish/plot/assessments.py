@@ -22,9 +22,7 @@ def plot_assessment(assessment: Assessment, fit: Fit) -> Figure:
     draw_residuals(axes[2], fit)
     draw_production(axes[3], fit.stock)
     biomass = np.interp(fit.data.time, fit.times, fit.biomass)
-    axes[3].plot(
-        biomass, fit.data.catch / fit.data.step, ".-", color=style.ORANGE, linewidth=0.6, label="Catch"
-    )
+    axes[3].plot(biomass, fit.data.catch / fit.data.step, ".-", color=style.ORANGE, linewidth=0.6, label="Catch")
     axes[3].set_ylim(bottom=0)
     style.legend(axes[3])
     if profile:
@@ -53,9 +51,7 @@ def _draw_status(ax: Axes, assessment: Assessment, fit: Fit) -> None:
     }
     for shift, (name, (label, path, color)) in enumerate(paths.items()):
         ax.plot(time, path, color=color, label=label)
-        ax.vlines(
-            time[-1] + 0.3 * shift, estimates[name].low, min(estimates[name].high, 2 * path.max()), color
-        )
+        ax.vlines(time[-1] + 0.3 * shift, estimates[name].low, min(estimates[name].high, 2 * path.max()), color)
     style.guide(ax, y=1)
     ax.set(xlabel="Year (bars: last 95% intervals)", ylabel="Status", ylim=(0, None))
     style.legend(ax)
@@ -79,9 +75,7 @@ def _draw_shape_profile(left: Axes, right: Axes, profile: dict[str, Any]) -> Non
 
 def plot_assessments(assessments: Assessments) -> Figure:
     good = [one for one in assessments.values() if one.status == "ok"]
-    figure, (ax,) = style.panels(
-        1, 1, f"Last status of the {len(good)} stocks with an answer, of {len(assessments)}"
-    )
+    figure, (ax,) = style.panels(1, 1, f"Last status of the {len(good)} stocks with an answer, of {len(assessments)}")
     b, f = (np.array([one.estimates[name].value for one in good]) for name in ("b_over_bmsy", "f_over_fmsy"))
     ax.plot(b, f, "o", markersize=4, alpha=0.7, clip_on=False)
     style.guide(ax, x=1, y=1)

@@ -41,9 +41,7 @@ def plot_transition(move: Transition) -> Figure:
     years = 1.5 * float(move.time) if move.time > 0 else 30.0
     figure = plot_trajectory(simulate(move.end.stock, move.end.fishery, years=years, initial=move.start))
     style.guide(figure.axes[0], x=move.time, y=move.end.biomass.sum())
-    figure.suptitle(
-        style.caption(move) or f"Arrives after {move.time:.3g} years, having yielded {move.catch:.4g}"
-    )
+    figure.suptitle(style.caption(move) or f"Arrives after {move.time:.3g} years, having yielded {move.catch:.4g}")
     return figure
 
 
@@ -60,9 +58,7 @@ def plot_equilibrium(steady: Equilibrium) -> Figure:
     figure, (ax,) = style.panels(1, 1, title)
     draw_production(ax, steady.stock)
     point = float(steady.biomass.sum()), float(steady.yield_rate.sum())
-    ax.plot(
-        *point, "o", color=style.RED, clip_on=False, label=f"Yield {point[1]:.4g} at biomass {point[0]:.4g}"
-    )
+    ax.plot(*point, "o", color=style.RED, clip_on=False, label=f"Yield {point[1]:.4g} at biomass {point[0]:.4g}")
     ax.plot(
         [0, point[0]],
         [0, point[1]],

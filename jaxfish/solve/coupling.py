@@ -13,9 +13,6 @@ from jaxfish.core.maths import tiny
 from jaxfish.core.model import require_single
 from jaxfish.fisheries.constant import ConstantF
 
-# F per year on the last fish. Above it, a fishery empties a stock in finite time and not by slow decline.
-_RELENTLESS = 1e6
-
 
 class Instant(NamedTuple):
     view: View
@@ -56,9 +53,7 @@ def meet(stock: Stock, fishery: Fishery, t: Array, state: State, own: Own) -> In
     rates = stock.rates(state)
     before = unfished_view(stock, state, rates)
     f = before.per_compartment(f"{type(fishery).__name__}'s mortality", fishery.mortality(t, own, before))
-    return Instant(
-        stock.view(state, rates, f), f, f * stock.biomass(state), stock.derivative(state, rates, f)
-    )
+    return Instant(stock.view(state, rates, f), f, f * stock.biomass(state), stock.derivative(state, rates, f))
 
 
 def measure(stock: Stock, fishery: Fishery, t: Array, state: State, own: Own) -> dict[str, Any]:
@@ -109,11 +104,14 @@ def solvent(state: State, scale: State) -> State:
 
 
 def relentless(stock: Stock, fishery: Fishery, t: Array, state: State, own: Own) -> Array:
-    """Whether some compartment is empty because the fishery would not let up as it fell."""
-    trace = jax.tree.map(lambda leaf, size: jnp.maximum(leaf, tiny() * size), state, scale_of(stock))
-    return jnp.any(
-        (stock.biomass(state) == 0) & (meet(stock, fishery, t, trace, own).mortality > _RELENTLESS)
-    )
+    """Whether some compartment is empty because F on the last fish grows without limit."""
+
+    def mortality(share: Array) -> Array:
+        trace = jax.tree.map(lambda leaf, size: jnp.maximum(leaf, share * size), state, scale_of(stock))
+        return meet(stock, fishery, t, trace, own).mortality
+
+    few, fewer = jax.vmap(mortality)(jnp.array([tiny() ** 0.5, tiny()]))
+    return jnp.any((stock.biomass(state) == 0) & (fewer > 2 * few))
 
 
 def died_out(stock: Stock, state: State) -> Array:

@@ -1,5 +1,6 @@
 """The steady state of a stock under a fishery."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -83,11 +84,11 @@ def _closed_form(stock: Stock, fishery: Fishery) -> _Rest | None:
 def _search(stock: Stock, fishery: Fishery, start: State) -> _Rest:
     own = fishery.start(coupling.unfished_view(stock, start), None)
     axes = _Coordinates(stock, own)
-    *pair, y = constant((stock, fishery, axes.pack(*constant((start, own)))))
-    y, found = relax(lambda y: axes.flow(*pair, y), y, axes.floor)
+    fixed = functools.partial(axes.flow, *constant((stock, fishery)))
+    y, found = relax(fixed, axes.pack(*constant((start, own))), axes.floor)
     # At the very threshold of extinction the decline is too slow to reach the floor.
     low = jnp.where(jnp.isfinite(axes.floor) & (y < math.log(1e3 * precision().eps)), axes.floor, y)
-    dead = resting(low, axes.flow(*pair, low), axes.floor)
+    dead = resting(low, fixed(low), axes.floor)
     y = jnp.where(dead, low, y)
     y = differentiable_root(held(lambda y: axes.flow(stock, fishery, y), dead, y), y)
     return _Rest(*axes.unpack(y, dead), found)

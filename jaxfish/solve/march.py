@@ -19,21 +19,17 @@ from jaxfish.solve import coupling
 class RungeKutta4(diffrax.Euler):
     """The classical fourth-order step, without the error estimate that makes diffrax's own slow in a loop."""
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: Any) -> Any:
         return 4
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        def slope(share: float, towards: Any) -> Any:
-            y = jax.tree.map(lambda y, k: y + share * (t1 - t0) * k, y0, towards)
-            return terms.vf(t0 + share * (t1 - t0), y, args)
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        def stage(carry: Any, row: Array) -> tuple[Any, None]:
+            (slope, y1), (node, weight) = carry, row * (t1 - t0)
+            slope = terms.vf(t0 + node, jax.tree.map(lambda y, k: y + node * k, y0, slope), args)
+            return (slope, jax.tree.map(lambda y, k: y + weight * k, y1, slope)), None
 
-        k1 = terms.vf(t0, y0, args)
-        k2 = slope(0.5, k1)
-        k3 = slope(0.5, k2)
-        k4 = slope(1.0, k3)
-        y1 = jax.tree.map(lambda y, a, b, c, d: y + (t1 - t0) * (a + 2 * (b + c) + d) / 6, y0, k1, k2, k3, k4)
+        tableau = jnp.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
+        (_, y1), _ = jax.lax.scan(stage, (jax.tree.map(jnp.zeros_like, y0), y0), tableau)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 

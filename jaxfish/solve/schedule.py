@@ -53,6 +53,4 @@ def _with_jumps(plan: Schedule, jumps: Array) -> Schedule:
     """Merge in times that may be traced. One that repeats a stop adds an interval of no length."""
     stops = jnp.concatenate([plan.stops, jumps])
     order = jnp.argsort(stops, stable=True)
-    return Schedule(
-        stops[order], jnp.pad(plan.decisions, (0, len(jumps)))[order], jnp.argsort(order)[plan.saves]
-    )
+    return Schedule(stops[order], jnp.pad(plan.decisions, (0, len(jumps)))[order], jnp.argsort(order)[plan.saves])

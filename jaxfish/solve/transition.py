@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
 from jaxfish.core.domains import NONNEGATIVE, as_floats
@@ -39,7 +40,6 @@ class Transition(Result):
     catch: Array
     start: Equilibrium
     end: Equilibrium
-    status: Status
 
     def _summary(self) -> str:
         return f"time={self.time:.6g}, catch={self.catch:.6g}"
@@ -67,7 +67,7 @@ def transition(stock: Stock, f_from: ArrayLike, f_to: ArrayLike, *, tolerance: f
     coupling.require_one_compartment(coupling.checked_stock(stock), "transition")
     NONNEGATIVE.require("f_from", as_floats(f_from))
     NONNEGATIVE.require("f_to", as_floats(f_to))
-    if not isinstance(tolerance, jax.core.Tracer):
+    if not isinstance(tolerance, Tracer):
         require_number("tolerance", tolerance, high=1)
     start, end = equilibrium(stock, ConstantF(f_from)), equilibrium(stock, ConstantF(f_to))
     return _transition(start, end, jnp.asarray(tolerance))
@@ -86,8 +86,6 @@ def _transition(start: Equilibrium, end: Equilibrium, tolerance: Array) -> Trans
     production = jax.vmap(lambda b: coupling.view_at(end.stock, b).production.sum())(biomass)
     years = length * weights / 2 * distance / (f - production / biomass)
     valid = (start.status != "bad_input") & (end.status != "bad_input") & (tolerance > 0) & (tolerance < 1)
-    status = Status.first(
-        bad_input=~valid, not_converged=~(start.ok & end.ok), unreachable=(old == 0) | (new == 0)
-    )
+    status = Status.first(bad_input=~valid, not_converged=~(start.ok & end.ok), unreachable=(old == 0) | (new == 0))
     time, catch = poison(years.sum(), ~status.ok), poison((f * biomass * years).sum(), ~status.ok)
-    return Transition(time, catch, start, end, status)
+    return Transition(time, catch, start, end, status=status)

@@ -1,0 +1,41 @@
+"""What the benchmarks share: a timer, and the real stocks."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import jax
+
+import jaxfish as jf
+
+DATA = Path(os.environ.get("JAXFISH_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def timed(work, repeats=1):
+    """The result of `work`, and its shortest time in seconds."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(work())
+        seconds.append(time.perf_counter() - start)
+    return result, min(seconds)
+
+
+def first_and_warm(work, repeats=3):
+    """The result of `work`, the extra time of its first call (tracing and compiling), and its warm time."""
+    _, first = timed(work)
+    result, warm = timed(work, repeats)
+    return result, max(first - warm, 0.0), warm
+
+
+def data_file(name):
+    if not (DATA / name).exists():
+        sys.exit(f"{DATA / name} is absent. Set JAXFISH_DATA to the folder of reference data.")
+    return DATA / name
+
+
+def usable_stocks():
+    """The CMSY++ stocks that have 15 or more positive index values."""
+    stocks = jf.read(data_file("many/cmsy_404_stocks.csv"), by="stock")
+    return {name: data for name, data in stocks.items() if sum(len(i.value) for i in data.indices.values()) >= 15}

@@ -1,0 +1,47 @@
+"""Why a fit takes fixed steps in a bare loop, and how `sweep` uses the cores."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import first_and_warm
+
+import jaxfish as jf
+from jaxfish.core.runtime import cores
+from jaxfish.solve.march import RungeKutta4, stride
+
+catch = jf.example().catch
+points = np.column_stack([np.linspace(1200, 1500, 32), np.linspace(12000, 15000, 32)])
+
+
+def adaptive(x):
+    stock, adjoint = jf.SurplusProduction(*x), diffrax.ForwardMode()
+    return jf.simulate(stock, jf.CatchSeries(catch), years=len(catch), save_every=1, adjoint=adjoint).biomass[-1]
+
+
+def stepped(x):
+    def step(biomass, rate):
+        return stride(jf.SurplusProduction(*x), jf.ConstantCatch(rate), RungeKutta4(), biomass, 1 / 8).state, None
+
+    return jax.lax.scan(step, x[1], jnp.repeat(catch, 8))[0]
+
+
+programs = [jax.jit(jax.vmap(jax.jacfwd(run))) for run in (adaptive, stepped)]
+(exact, _, slow), (close, _, fast) = (first_and_warm(lambda p=program: p(points), 10) for program in programs)
+print(
+    f"32 Jacobians of 40 years: simulate {slow * 1e3:.1f} ms, fixed steps {fast * 1e3:.2f} ms, ratio {slow / fast:.0f}"
+)
+print(f"largest relative difference {np.abs(close / exact - 1).max():.0e}")
+
+
+def total_catch(f):
+    return jf.simulate(jf.SurplusProduction(100, 1000), jf.ConstantF(f), years=50).catch[-1]
+
+
+f, whole = np.linspace(0, 0.6, 16384), jax.jit(jax.vmap(total_catch))
+(_, _, one), (_, compiling, many) = (
+    first_and_warm(lambda: whole(f)),
+    first_and_warm(lambda: jf.sweep(total_catch, f)),
+)
+print(f"{len(f)} runs: vmap {one:.2f} s, sweep on {cores()} cores {many:.2f} s, ratio {one / many:.1f}")
+print(f"sweep compiled in {compiling:.1f} s")

@@ -1,0 +1,126 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxfish.cli.app import run
+
+from support import CATCH, YEARS, biomass_path, noisy
+
+TABLE = pd.DataFrame({"year": YEARS, "catch": CATCH, "cpue": noisy(biomass_path(CATCH, 100, 1000), 0.05)})
+
+
+@pytest.fixture(autouse=True)
+def _folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    TABLE.to_csv("stock.csv", index=False)
+    TABLE.assign(cpue=1.0).to_csv("flat.csv", index=False)
+
+
+@pytest.fixture
+def jaxfish(capsys):
+    return lambda line: (run(line.split()), *capsys.readouterr())
+
+
+def test_json_is_one_object_in_the_documented_form(jaxfish):
+    status, out, _ = jaxfish("assess stock.csv --method annual --json --prior r=0.4,1 --out row.csv")
+    result = json.loads(out)
+    assert status == 0 and result["converged"] is True and result["stock"] == "stock"
+    assert list(result["estimates"]) == [
+        "msy",
+        "k",
+        "n",
+        "r",
+        "q",
+        "b_msy",
+        "f_msy",
+        "b_over_bmsy",
+        "f_over_fmsy",
+    ]
+    msy = result["estimates"]["msy"]
+    assert msy["low"] < 100 < msy["high"] < 105
+    assert pd.read_csv("row.csv").msy_high[0] == pytest.approx(msy["high"])
+
+
+def test_a_failed_fit_exits_with_1_and_gives_no_advice(jaxfish):
+    status, out, _ = jaxfish("assess flat.csv --method annual --json")
+    result = json.loads(out)
+    assert (status, result["converged"], result["advice"]["catch"], result["estimates"]["k"]["high"]) == (
+        1,
+        False,
+        None,
+        None,
+    )
+    assert "do not use them" in jaxfish("assess flat.csv --method annual")[1]
+
+
+def test_by_gives_a_row_for_every_stock_and_exits_with_0(jaxfish):
+    parts = {"good": TABLE, "short": TABLE[:3], "negative": TABLE.assign(catch=-CATCH)}
+    pd.concat(parts, names=["area"]).reset_index(0).to_csv("many.csv", index=False)
+    status, out, _ = jaxfish("assess many.csv --by area --method annual --out results.csv --json")
+    table = pd.read_csv("results.csv")
+    assert status == 0 and [one["stock"] for one in json.loads(out)] == table.stock.tolist() == list(parts)
+    assert table.converged.tolist() == [True, False, False]
+    assert "too few" in table.reason[1] and "negative" in table.reason[2]
+    assert "3 stocks: 2 bad_input, 1 ok" in jaxfish("assess many.csv --by area --method annual")[1]
+
+
+def test_read_shows_what_was_understood(jaxfish):
+    understood = json.loads(jaxfish("read stock.csv --json")[1])
+    np.testing.assert_allclose(understood["indices"]["cpue"]["value"], TABLE.cpue)
+    assert 'index = "cpue"' in jaxfish("read stock.csv")[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("assess", "no file to read"),
+        ("assess absent.csv", "Cannot read absent.csv"),
+        ("assess stock.csv --by area", '--by names "area"'),
+        ("assess stock.csv --shape -1", "shape is '-1'"),
+        ("assess stock.csv --index-timing 2", "from 0 to 1"),
+        ("assess stock.csv --prior k=5", "NAME=MEDIAN,LOG_SD"),
+        ("assess stock.csv --method guess", "guess"),
+        ("assess stock.csv --out stock.csv", "would be overwritten"),
+        ("assess stock.csv --out absent/out.csv", "missing or read-only"),
+        ("assess stock.csv --figure out.doc", ".png"),
+    ],
+)
+def test_bad_input_exits_with_2_and_a_message(jaxfish, line, message):
+    status, out, err = jaxfish(line)
+    assert (status, out) == (2, "")
+    assert message in err
+
+
+def test_the_demo_covers_the_truth_and_saves_its_figure(jaxfish, tmp_path):
+    status, out, _ = jaxfish("demo --data simulated.csv")
+    rows = [line.split() for line in out.splitlines() if line.split()[3:4] == ["to"] and line[0] != "A"]
+    assert status == 0 and len(rows) == 8
+    assert all(float(low) < float(truth) < float(high) for _, _, low, _, high, truth, *_ in rows)
+    assert (tmp_path / "jaxfish-demo.png").read_bytes().startswith(b"\x89PNG")
+    assert "Simulated" in (tmp_path / "simulated.csv").read_text()
+
+
+def python(*arguments, **environment):
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=True, env=os.environ | environment)
+
+
+def test_help_does_not_import_jax():
+    result = python("-X", "importtime", "-m", "jaxfish", "assess", "--help")
+    assert "--method" in result.stdout
+    assert "jax" not in {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+
+
+def test_a_second_run_on_a_new_file_compiles_nothing(tmp_path):
+    cache = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    python("-m", "jaxfish", "assess", "stock.csv", **cache)
+    stored = set((tmp_path / "jaxfish").iterdir())
+    TABLE[:28].assign(catch=7 * CATCH[:28]).to_csv("new.csv", index=False)
+    log = python("-m", "jaxfish", "assess", "new.csv", **cache).stderr
+    assert set((tmp_path / "jaxfish").iterdir()) == stored
+    assert log.count("Finished XLA compilation") == log.count("cache hit") > 0

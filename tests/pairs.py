@@ -1,0 +1,48 @@
+"""Every stock and every fishery, for the contract tests. A new one joins by adding a line here.
+
+Each builder takes `x`, a number near 1 that scales a parameter, and the size of the biomass unit.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+
+import jaxfish as jf
+
+from outside import RandomF, TwoStages
+
+STOCKS = {
+    "schaefer": lambda x, unit: jf.SurplusProduction(125 * x * unit, 1000 * unit),
+    "through_fox": lambda x, unit: jf.SurplusProduction(125 * unit, 1000 * unit, n=x),
+    "two_stages": lambda x, unit: TwoStages(capacity=1000 * unit, maturation=0.6 * x),
+}
+
+STEADY_FISHERIES = {
+    "constant_f": lambda x, unit: jf.ConstantF(0.1 * x),
+    "constant_catch": lambda x, unit: jf.ConstantCatch(30 * x * unit),
+    "constant_effort": lambda x, unit: jf.ConstantEffort(0.1 * x),
+    "open_access": lambda x, unit: jf.OpenAccess(0.003 * x / unit, initial_effort=0.05),
+}
+FISHERIES = STEADY_FISHERIES | {
+    "f_series": lambda x, unit: jf.FSeries(jnp.array([0.1, 0.0, 0.3]) * x),
+    "catch_series": lambda x, unit: jf.CatchSeries(jnp.array([20.0, 40.0, 10.0]) * x * unit, [0, 0.5, 1.25]),
+    "effort_series": lambda x, unit: jf.EffortSeries(jnp.array([0.2, 0.1]) * x),
+    "random_f": lambda x, unit: RandomF(0.1 * x),
+}
+
+EVERY_PAIR = list(itertools.product(STOCKS, FISHERIES))
+
+
+def covering(fisheries):
+    """Few pairs, among which each stock and each fishery appears."""
+    count = max(len(STOCKS), len(fisheries))
+    return list(itertools.islice(zip(itertools.cycle(STOCKS), itertools.cycle(fisheries)), count))
+
+
+def build(pair, x, unit=1.0):
+    return STOCKS[pair[0]](x[0], unit), FISHERIES[pair[1]](x[1], unit)
+
+
+def run(pair, x, unit=1.0, **options):
+    return jf.simulate(*build(pair, x, unit), years=2, key=jax.random.key(0), **options)

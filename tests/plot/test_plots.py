@@ -1,0 +1,48 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxfish as jf
+
+from outside import TwoStages
+from support import CATCH, YEARS, biomass_path, noisy
+
+STOCK = jf.SurplusProduction(125, 1000)
+HOSTILE = r"$\notmaths{$"
+DATA = jf.Observations(YEARS, CATCH, {HOSTILE: noisy(biomass_path(CATCH, 100, 1000), 0.1)}, name=HOSTILE)
+FLAT = jf.Observations(YEARS, CATCH, np.ones(len(YEARS)))
+
+RESULTS = {
+    "trajectory": lambda: jf.simulate(STOCK, jf.ConstantCatch(200), years=20),
+    "trajectory by species": lambda: jf.simulate(TwoStages(), jf.ConstantF(0.1), years=5),
+    "equilibrium": lambda: jf.equilibrium(STOCK, jf.ConstantF(0.1)),
+    "equilibrium by size": lambda: jf.equilibrium(TwoStages(), jf.ConstantF(0.1)),
+    "transition": lambda: jf.transition(STOCK, 0.1, 0.3),
+    "optimum": lambda: jf.optimize(STOCK, jf.ConstantF(0.1), free="f"),
+    "observations": lambda: DATA,
+    "fit": lambda: jf.assess(DATA, method="annual").fit,
+    "assessment": lambda: jf.assess(DATA, method="annual", shape="free"),
+    "failed assessment": lambda: jf.assess(FLAT, method="annual"),
+    "assessments": lambda: jf.assess({"a": DATA, "b": FLAT}, method="annual"),
+}
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_every_result_has_a_status_a_repr_a_table_and_a_labelled_figure(name):
+    result, settings = RESULTS[name](), dict(plt.rcParams)
+    assert repr(result).startswith(f"{type(result).__name__}(") and len(repr(result)) < 1500
+    assert np.array_equal(result.ok, result.status.ok)
+    assert len(result.to_frame()) > 0
+    figure = result.plot()
+    figure.canvas.draw()
+    assert all(ax.get_ylabel() and ax.has_data() for ax in figure.axes) and figure.axes[-1].get_xlabel()
+    assert dict(plt.rcParams) == settings
+    if not np.any(result.ok):
+        assert result.status.name in figure.get_suptitle()
+    plt.close(figure)
+
+
+def test_a_trajectory_draws_its_own_numbers():
+    run = RESULTS["trajectory"]()
+    np.testing.assert_array_equal(run.plot().axes[0].lines[0].get_ydata(), run.biomass)
+    plt.close("all")
