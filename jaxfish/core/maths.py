@@ -3,11 +3,14 @@
 They are jitted so that JAX traces and differentiates each once, which shortens every start-up.
 """
 
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike
 
 _SERIES_RADIUS = 0.02
@@ -52,10 +55,30 @@ def logrel(z: ArrayLike) -> Array:
 
 
 @jax.jit
-def box_cox(x: ArrayLike, power: ArrayLike) -> Array:
-    """(x^power - 1) / power for x > 0, which is log(x) at power = 0."""
+def _any_box_cox(x: Array, power: Array) -> Array:
     log_x = jnp.log(x)
     return log_x * exprel(power * log_x)
+
+
+@jax.custom_jvp
+def _box_cox(x: Array, power: Array) -> Array:
+    # Schaefer's curve is the common case, and skipping its log and exp nearly halves the time of a fit.
+    return jax.lax.cond(power == 1, lambda x, _: x - 1, _any_box_cox, x, power)
+
+
+@functools.partial(_box_cox.defjvp, symbolic_zeros=True)
+def _box_cox_slope(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (x, power), (dx, dpower) = primals, tangents
+    if isinstance(dpower, SymbolicZero):
+        value = _box_cox(x, power)
+        return value, dx * (1 + power * value) / x
+    return jax.jvp(_any_box_cox, primals, (jnp.zeros_like(x) if isinstance(dx, SymbolicZero) else dx, dpower))
+
+
+@jax.jit
+def box_cox(x: ArrayLike, power: ArrayLike) -> Array:
+    """(x^power - 1) / power for x > 0 and one power, which is log(x) at power = 0."""
+    return _box_cox(jnp.asarray(x, float), jnp.asarray(power, float))
 
 
 @jax.jit
