@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from jaxfish.core.status import Status as Status
     from jaxfish.estimate.fit import fit as fit
     from jaxfish.estimate.result import Fit as Fit
+    from jaxfish.fisheries.balanced import Balanced as Balanced
     from jaxfish.fisheries.constant import ConstantCatch as ConstantCatch
     from jaxfish.fisheries.constant import ConstantEffort as ConstantEffort
     from jaxfish.fisheries.constant import ConstantF as ConstantF
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from jaxfish.solve.equilibrium import equilibrium as equilibrium
     from jaxfish.solve.simulate import simulate as simulate
     from jaxfish.solve.transition import transition as transition
+    from jaxfish.stocks.food_chain import FoodChain as FoodChain
     from jaxfish.stocks.surplus_production import SurplusProduction as SurplusProduction
 
 _HOMES = {
@@ -61,6 +63,7 @@ _HOMES = {
     "Status": "core.status",
     "fit": "estimate.fit",
     "Fit": "estimate.result",
+    "Balanced": "fisheries.balanced",
     "ConstantCatch": "fisheries.constant",
     "ConstantEffort": "fisheries.constant",
     "ConstantF": "fisheries.constant",
@@ -78,6 +81,7 @@ _HOMES = {
     "equilibrium": "solve.equilibrium",
     "simulate": "solve.simulate",
     "transition": "solve.transition",
+    "FoodChain": "stocks.food_chain",
     "SurplusProduction": "stocks.surplus_production",
 }
 

@@ -15,6 +15,7 @@ from outside import RandomF, TwoStages
 STOCKS = {
     "schaefer": lambda x, unit: jf.SurplusProduction(125 * x * unit, 1000 * unit),
     "through_fox": lambda x, unit: jf.SurplusProduction(125 * unit, 1000 * unit, n=x),
+    "food_chain": lambda x, unit: jf.FoodChain(k=1000 * x * unit, half_saturation=jnp.array([100.0, 10.0]) * unit),
     "two_stages": lambda x, unit: TwoStages(capacity=1000 * unit, maturation=0.6 * x),
 }
 
@@ -22,6 +23,7 @@ STEADY_FISHERIES = {
     "constant_f": lambda x, unit: jf.ConstantF(0.1 * x),
     "constant_catch": lambda x, unit: jf.ConstantCatch(30 * x * unit),
     "constant_effort": lambda x, unit: jf.ConstantEffort(0.1 * x),
+    "balanced": lambda x, unit: jf.Balanced(0.0005 * x / unit),
     "open_access": lambda x, unit: jf.OpenAccess(0.003 * x / unit, initial_effort=0.05),
 }
 FISHERIES = STEADY_FISHERIES | {

@@ -70,7 +70,7 @@ def as_floats(value: Any) -> Any:
         array = np.asarray(value)
     except ValueError:
         return np.asarray(value, object)
-    return array.astype(float) if array.dtype.kind in "fiu" else value
+    return array.astype(float) if array.dtype.kind in "fiub" else value
 
 
 def _declaration(domain: Domain) -> Callable[..., Any]:

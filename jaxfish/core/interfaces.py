@@ -27,6 +27,7 @@ class View(eqx.Module):
         sizes: Body mass in grams, on a size stock.
         gears: F per unit of each gear's effort, shaped (gears, *compartments), on a stock that has gears.
         available: The density that pays for effort, where that differs from `biomass`. It may depend on F.
+        growth_rate: Production per biomass as biomass vanishes, on a stock that has such a limit.
     """
 
     biomass: Array
@@ -36,6 +37,7 @@ class View(eqx.Module):
     sizes: Array | None = None
     gears: Array | None = None
     available: Array | None = None
+    growth_rate: Array | None = None
 
     def per_compartment(self, name: str, value: ArrayLike) -> Array:
         """Spread a fishery's field over the compartments."""

@@ -80,6 +80,7 @@ def plot_assessments(assessments: Assessments) -> Figure:
     ax.plot(b, f, "o", markersize=4, alpha=0.7, clip_on=False)
     style.guide(ax, x=1, y=1)
     ax.set_yscale("symlog", linthresh=2, linscale=2)
+    ax.set_yticks([tick for tick in (0, 0.5, 1, 1.5, 2, 5, 10, 20, 50, 100) if tick <= f.max(initial=2)])
     ax.yaxis.set_major_formatter(FormatStrFormatter("%g"))
     ax.yaxis.set_minor_formatter(NullFormatter())
     ax.set(xlabel="B/Bmsy", ylabel="F/Fmsy (log scale above 2)", xlim=(0, None), ylim=(0, None))

@@ -80,6 +80,6 @@ def _plot_compartments(steady: Equilibrium, title: str) -> Figure:
             ax.set_xticks(np.arange(values.size) + 1)
         else:
             ax.semilogx(np.asarray(steady.sizes).T, values.T)
-        ax.set_ylabel(label)
+        ax.set(ylabel=label, ylim=(0, 1.08 * np.nanmax(np.append(values, 0)) or 1))
     axes[-1].set_xlabel("Compartment" if steady.sizes is None else "Body mass (g)")
     return figure

@@ -100,7 +100,7 @@ def solvent(state: State, scale: State) -> State:
     A catch goes on being taken from that trace, so the flow stays continuous through zero. The overdraft
     that builds up is then exactly the catch that was not there to take.
     """
-    return jax.tree.map(lambda leaf, size: jnp.where(leaf < 0, tiny() * size, leaf), state, scale)
+    return jax.tree.map(lambda x, size: jnp.where((x < tiny() * size) & (x != 0), tiny() * size, x), state, scale)
 
 
 def relentless(stock: Stock, fishery: Fishery, t: Array, state: State, own: Own) -> Array:
@@ -110,8 +110,8 @@ def relentless(stock: Stock, fishery: Fishery, t: Array, state: State, own: Own)
         trace = jax.tree.map(lambda leaf, size: jnp.maximum(leaf, share * size), state, scale_of(stock))
         return meet(stock, fishery, t, trace, own).mortality
 
-    few, fewer = jax.vmap(mortality)(jnp.array([tiny() ** 0.5, tiny()]))
-    return jnp.any((stock.biomass(state) == 0) & (fewer > 2 * few))
+    few, fewer = jax.vmap(mortality)(jnp.array([tiny() ** 0.25, tiny() ** 0.5]))
+    return jnp.any((stock.biomass(state) == 0) & (fewer > 1.1 * few + 1e-6))
 
 
 def died_out(stock: Stock, state: State) -> Array:

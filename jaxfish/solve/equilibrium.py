@@ -107,7 +107,10 @@ def _is_stable(stock: Stock, fishery: Fishery, state: State, own: Own) -> Array:
 
 @eqx.filter_jit
 def _equilibrium(stock: Stock, fishery: Fishery) -> Equilibrium:
-    state, own, found = _closed_form(stock, fishery) or _search(stock, fishery, unfished(stock)[0])
+    # Exactly unfished can be a point of rest that the least loss would leave, as under balanced harvesting.
+    state, own, found = _closed_form(stock, fishery) or _search(
+        stock, fishery, jax.tree.map(lambda leaf: 0.9999 * leaf, unfished(stock)[0])
+    )
     t = jnp.zeros(())
     values = coupling.measure(stock, fishery, t, state, own)
     failures = {

@@ -67,8 +67,8 @@ def advance(
     args = (stock, fishery, fixed, t0, span)
     size = filled(point.state, 1.0, jnp.zeros_like(point.catch))
     longest = _longest_step(lambda y: field(0.0, y, constant(args)), *constant((y0, size, span)))
-    # Error is relative for the stock, so a crash and a recovery are followed however deep they go.
-    atol = filled(jax.tree.map(lambda x: tiny() * x, scale), integrator.rtol, eps * stock.biomass(scale))
+    # Error is relative for the stock, so a crash and a recovery are followed down to 1e-30 of it.
+    atol = filled(jax.tree.map(lambda x: eps**2.2 * x, scale), integrator.rtol, eps * stock.biomass(scale))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
         diffrax.Tsit5(scan_kind="bounded"),
@@ -89,7 +89,7 @@ def advance(
     )
     assert solution.ys is not None
     state, flowing, caught = unravel(solution.ys[0])
-    kept = jax.tree.map(lambda leaf: jnp.where(leaf < 0, 0.0, leaf), state)
+    kept = jax.tree.map(lambda leaf, size: jnp.where(leaf < tiny() * size, 0.0, leaf), state, scale)
     caught = caught - (stock.biomass(kept) - stock.biomass(state))
     arrived = solution.result == diffrax.RESULTS.successful
     return Point(kept, eqx.combine(flowing, fixed), point.catch + caught), arrived

@@ -60,7 +60,7 @@ class SurplusProduction(Stock):
         return self.production(state)
 
     def view(self, state: Scalar, rates: Scalar, f: Scalar) -> View:
-        return View(biomass=state, production=rates, catchability=self.catchability)
+        return View(biomass=state, production=rates, catchability=self.catchability, growth_rate=self.f_extinction)
 
     def derivative(self, state: Scalar, rates: Scalar, f: Scalar) -> Scalar:
         return rates - f * state
