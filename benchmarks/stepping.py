@@ -39,9 +39,6 @@ def total_catch(f):
 
 
 f, whole = np.linspace(0, 0.6, 16384), jax.jit(jax.vmap(total_catch))
-(_, _, one), (_, compiling, many) = (
-    first_and_warm(lambda: whole(f)),
-    first_and_warm(lambda: jf.sweep(total_catch, f)),
-)
+(_, _, one), (_, compiling, many) = (first_and_warm(lambda: whole(f)), first_and_warm(lambda: jf.sweep(total_catch, f)))
 print(f"{len(f)} runs: vmap {one:.2f} s, sweep on {cores()} cores {many:.2f} s, ratio {one / many:.1f}")
 print(f"sweep compiled in {compiling:.1f} s")

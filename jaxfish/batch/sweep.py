@@ -19,11 +19,7 @@ _LEAST_CHUNKS = 8
 
 
 def sweep(
-    function: Callable[[Any], Any],
-    inputs: Any,
-    *,
-    chunk_size: int | None = None,
-    progress: bool | None = None,
+    function: Callable[[Any], Any], inputs: Any, *, chunk_size: int | None = None, progress: bool | None = None
 ) -> Any:
     """What `jax.vmap(function)(inputs)` would return, computed in chunks on all cores.
 
@@ -47,11 +43,7 @@ def sweep(
         return jax.tree.map(_on_host, _batched(function, chunk))
 
     chunks = in_parallel(
-        run,
-        chunk_rows(count, min(chunk_size, count)),
-        label="Sweeping",
-        progress=progress,
-        threads=SAFE_PROGRAMS,
+        run, chunk_rows(count, min(chunk_size, count)), label="Sweeping", progress=progress, threads=SAFE_PROGRAMS
     )
     return jax.tree.map(lambda *parts: _joined(parts, count), *chunks)
 

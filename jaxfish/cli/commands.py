@@ -41,6 +41,8 @@ def parse_priors(given: list[str]) -> dict[str, tuple[float, float]]:
 def _check_outputs(table: Path | None, figure: Path | None, inputs: Sequence[Path]) -> None:
     for path in filter(None, (table, figure)):
         require_writable(path, inputs)
+    if table and table.suffix.lower() in (".xlsx", ".xls", ".json", ".html", *_FIGURE_TYPES):
+        raise InputError(f"{table} would hold CSV text. End its name with .csv.")
     if figure and figure.suffix.lower() not in _FIGURE_TYPES:
         raise InputError(f"--figure is {figure}. End its name with one of {', '.join(_FIGURE_TYPES)}.")
 
@@ -80,11 +82,7 @@ def read(files: Sequence[Path], columns: dict[str, Any], as_json: bool) -> int:
         "effort": None if data.effort is None else series(data.time, data.effort),
         "notes": [*data.notes, *data.warnings],
     }
-    table = [
-        *understood["notes"],
-        "",
-        data.to_frame().to_string(index=False, na_rep="", float_format="{:.8g}".format),
-    ]
+    table = [*understood["notes"], "", data.to_frame().to_string(index=False, na_rep="", float_format="{:.8g}".format)]
     print(json.dumps(understood, indent=2) if as_json else "\n".join(table))
     return 0
 

@@ -35,5 +35,6 @@ def require_number(name: str, value: Any, low: float = 0.0, high: float = math.i
         number = math.nan
     if not low < number < high:
         wanted = f"above {low:g}" + (f" and below {high:g}" if high < math.inf else "")
+        wanted = wanted if low > -math.inf else "that is finite"
         raise InputError(f"{name} must be a plain number {wanted}, but is {value!r}.")
     return number

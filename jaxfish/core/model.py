@@ -61,9 +61,7 @@ def replace(model: M, values: Mapping[str, Any]) -> M:
     if not values:
         return model
     return eqx.tree_at(
-        lambda tree: [functools.reduce(getattr, name.split("."), tree) for name in values],
-        model,
-        list(values.values()),
+        lambda tree: [functools.reduce(getattr, name.split("."), tree) for name in values], model, list(values.values())
     )
 
 

@@ -8,13 +8,12 @@ import scipy.special
 
 from jaxfish.core.errors import listing
 from jaxfish.estimate import programs
-from jaxfish.estimate.intervals import FAR, Confidence, confined
+from jaxfish.estimate.intervals import AT_LIMIT, FAR, Confidence, confined, plausible
 from jaxfish.estimate.marquardt import Budget, Minimum
 from jaxfish.estimate.programs import LANES, Description
 from jaxfish.estimate.search import Found
 from jaxfish.estimate.setup import Setup
 
-_AT_LIMIT = 1e-2
 _NEARLY_EMPTY = 1e-4
 _PROBE = Budget(25, 1e-4)
 _CHANCE = 0.025
@@ -30,39 +29,43 @@ class Verdict(NamedTuple):
 def judge(setup: Setup, found: Found, at: Description, cut: Confidence) -> Verdict:
     if not np.isfinite(found.best.value):
         return Verdict("not_finite", ["The model is not finite at any start. Check the stock's other fields."])
-    finding = _no_signal(setup, at, cut) or _oscillates(setup, at) or _emptied(at) or _on_limit(setup, at)
+    priors, no_signal = setup.problem.prior_precision.any(), _no_signal(setup, at, cut)
+    finding = _emptied(at)
+    if no_signal and not priors:
+        finding = finding or f"{no_signal}, so the stock's size is not identified.{_remedy(setup, None)}"
+    finding = finding or _oscillates(setup, at) or _on_limit(setup, at)
     if finding:
         return Verdict("unidentified", [finding])
     open_sides = _open_sides(setup, found, cut)
-    loose = open_sides & ~setup.shapes
+    loose = open_sides & ~setup.shapes & ~setup.bounded
     if loose[1].any():
         return Verdict("unidentified", [_open_wording(setup, loose) + _remedy(setup, loose[1].argmax())])
     if not _curves_up(at):
         return Verdict("unidentified", ["The likelihood is flat in some direction. Free fewer parameters."])
     if at.gradient @ np.linalg.solve(at.hessian, at.gradient) > 1e-4:
         return Verdict("not_converged", ["The likelihood is too rough to settle on. Give r or k a prior."])
-    return Verdict(
-        "open_ended" if loose.any() else "ok",
-        [_open_wording(setup, open_sides) if open_sides.any() else None],
-        open_sides,
-    )
+    findings = [
+        _open_wording(setup, open_sides) if open_sides.any() else None,
+        no_signal and f"{no_signal}. The priors, and not the data, set this result.",
+    ]
+    return Verdict("open_ended" if loose.any() else "ok", findings, open_sides)
 
 
 def _value(setup: Setup, at: Description, i: np.integer | int) -> float:
     return float(setup.problem.domains[i].from_real(at.quantities[i]))
 
 
-def _remedy(setup: Setup, i: np.integer | int) -> str:
-    name = setup.problem.labels[i]
+def _remedy(setup: Setup, i: np.integer | int | None) -> str:
+    """A prior to add: for quantity `i`, or else for the stock's size."""
+    labels = setup.problem.labels
+    name = labels[i] if i is not None else "k" if "k" in labels else labels[0]
     # The rate is what a scientist can know of a species beforehand, and it carries MSY with it.
-    name = "r" if name == "msy" and "r" in setup.problem.labels else name
+    name = "r" if name == "msy" and "r" in labels else name
     return f" Add a prior, such as --prior {name}=MEDIAN,0.5."
 
 
 def _no_signal(setup: Setup, at: Description, cut: Confidence) -> str | None:
     """An index that a constant explains as well, or that climbs where the model cannot follow."""
-    if setup.problem.prior_precision.any():
-        return None
     layout, gain, climbs = setup.problem.layout, 0.0, True
     for i, index in enumerate(setup.series.indices.values()):
         count = len(index.value)
@@ -71,13 +74,12 @@ def _no_signal(setup: Setup, at: Description, cut: Confidence) -> str | None:
         gain += count * math.log(max(spread / at.variances[i], 1e-300))
         first, last = at.biomass[layout.step[i, [0, count - 1]]]
         climbs &= spread > 0 and last <= first and _correlation(index.time, logs) > 0.7
-    remedy = "so the stock's size is not identified. Give it a prior, such as --prior k=MEDIAN,0.5."
     if climbs:
-        return f"The index rises where the fitted stock cannot, {remedy} Or free the initial depletion."
+        return "The index rises where the fitted stock cannot, and shows no depletion"
     free, spare = len(setup.given), cut.values - cut.parameters
     ratio = math.expm1(min(gain / cut.values, 700)) * spare / free
     if ratio <= 0 or scipy.special.fdtrc(free, spare, ratio) > _CHANCE:
-        return f"A flat line fits the index as well as any response to the catches, {remedy}"
+        return "A flat line fits the index as well as any response to the catches"
     return None
 
 
@@ -89,7 +91,7 @@ def _correlation(a: np.ndarray, b: np.ndarray) -> float:
 def _emptied(at: Description) -> str | None:
     if at.biomass.min() > _NEARLY_EMPTY * at.biomass.max():
         return None
-    return "The best fit has the catches take the very last fish. Check the catches, or give k a prior."
+    return "The best fit cannot supply the catches, or only with its very last fish. Check them, and any fixed size."
 
 
 def _oscillates(setup: Setup, at: Description) -> str | None:
@@ -103,7 +105,7 @@ def _oscillates(setup: Setup, at: Description) -> str | None:
 
 def _on_limit(setup: Setup, at: Description) -> str | None:
     low, high = at.quantities - setup.limits.low, setup.limits.high - at.quantities
-    margin = np.minimum(_AT_LIMIT, (setup.limits.high - setup.limits.low) / 1000)
+    margin = np.minimum(AT_LIMIT, (setup.limits.high - setup.limits.low) / 1000)
     for i in np.flatnonzero(np.minimum(low, high) < margin):
         side = "lower" if low[i] < high[i] else "upper"
         name = setup.problem.labels[i]
@@ -128,20 +130,15 @@ def _open_sides(setup: Setup, found: Found, cut: Confidence) -> np.ndarray:
     x[np.arange(len(x)), which] = edge
     beyond = confined(setup.limits, which, np.where(side, edge, low[which]), np.where(side, high[which], edge))
     probes = programs.descend(setup.problem, x, beyond, _PROBE)
-    good = np.concatenate([ends.x[_plausible(setup, ends, best.value + cut.rise)] for ends in (probes, found.field)])
-    return np.array([(good < edges[0] + _AT_LIMIT).any(0), (good > edges[1] - _AT_LIMIT).any(0)])
-
-
-def _plausible(setup: Setup, ends: Minimum, ceiling: float) -> np.ndarray:
-    within = (ends.quantities > setup.limits.low - _AT_LIMIT) & (ends.quantities < setup.limits.high + _AT_LIMIT)
-    return (ends.value < ceiling) & within.all(1)
+    good = np.concatenate([ends.x[plausible(setup, ends, best.value + cut.rise)] for ends in (probes, found.field)])
+    return np.array([(good < edges[0] + AT_LIMIT).any(0), (good > edges[1] - AT_LIMIT).any(0)])
 
 
 def _open_wording(setup: Setup, open_sides: np.ndarray) -> str:
     words = {(True, False): "lower", (False, True): "upper", (True, True): "lower or upper"}
     parts = [
-        f"no {words[bool(below), bool(above)]} limit on {label}"
-        for label, below, above in zip(setup.problem.labels, *open_sides, strict=False)
+        f"no {words[bool(below), bool(above)]} limit on {label}{' within its bounds' * bool(bounded)}"
+        for label, bounded, below, above in zip(setup.problem.labels, setup.bounded, *open_sides, strict=False)
         if below or above
     ]
     return f"The data set {' and '.join(parts)}."
@@ -158,7 +155,7 @@ def rivals(setup: Setup, found: Found, limits: np.ndarray, cut: Confidence) -> s
     """Another optimum that fits about as well, and lies outside the intervals."""
     field, count = found.field, len(setup.given)
     astray = (field.x < limits[0, :count]) | (field.x > limits[1, :count])
-    others = np.flatnonzero(field.converged & astray.any(1) & _plausible(setup, field, found.best.value + cut.rise))
+    others = np.flatnonzero(field.converged & astray.any(1) & plausible(setup, field, found.best.value + cut.rise))
     if not len(others):
         return None
     rival = others[field.value[others].argmin()]
@@ -167,6 +164,13 @@ def rivals(setup: Setup, found: Found, limits: np.ndarray, cut: Confidence) -> s
     return (
         f"Another optimum, outside the intervals, is only {field.value[rival] - found.best.value:.2f} worse: {values}."
     )
+
+
+def unclosed(setup: Setup, limits: np.ndarray) -> str | None:
+    names = [
+        label for label, closed in zip(setup.problem.labels, np.isfinite(limits).all(0), strict=True) if not closed
+    ]
+    return f"The intervals of {listing(names)} are open: they run into a bound of the search." if names else None
 
 
 def unsettled(refits: Minimum) -> str | None:

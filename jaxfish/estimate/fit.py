@@ -57,7 +57,7 @@ def fit(
         index_timing: How far through the year an index with bare years was taken.
         priors: (median, log standard deviation) for any estimate, such as "k", "r" or "q".
         bounds: (low, high) for any estimate.
-        intervals: "profile", "wald" or "bootstrap". Wald gives way to profile where a profile does not close.
+        intervals: "profile", "wald" or "bootstrap". The last two give way to the first where a profile does not close.
         level: The intervals' confidence level.
         replicates: The size of the bootstrap.
         key: The bootstrap's random key. The default is a fixed one.
@@ -88,12 +88,13 @@ def fit(
             limits = np.quantile(refits.quantities, [(1 - cut.level) / 2, (1 + cut.level) / 2], axis=0)
             samples = _natural(problem, refits.quantities.T)
             warnings.append(checks.unsettled(refits))
-        elif intervals == "profile" or verdict.open_sides.any():
-            limits, intervals = profile_limits(setup, found.best, at, cut), "profile"
-        else:
+        if intervals == "profile" or verdict.open_sides.any():
+            limits, intervals = profile_limits(setup, found, at, cut), "profile"
+            free_limits = limits[:, : len(setup.given)]
+            free_limits[:] = np.where(verdict.open_sides, [[-np.inf], [np.inf]], free_limits)
+            warnings.append(None if verdict.open_sides.any() else checks.unclosed(setup, limits))
+        elif intervals == "wald":
             limits = wald(problem, at, cut)
-        count = len(setup.given)
-        limits[:, :count] = np.where(verdict.open_sides, [[-np.inf], [np.inf]], limits[:, :count])
         warnings.append(checks.rivals(setup, found, limits, cut))
         warnings += [checks.runs_in_residuals(name, index.residual) for name, index in indices.items()]
         if method == "ode":
@@ -120,7 +121,7 @@ def fit(
         starts=len(found.field.value),
         starts_at_best=int((found.field.value < found.best.value + 0.01).sum()),
         _setup=setup,
-        _best=found.best,
+        _found=found,
         _cut=cut,
     )
 

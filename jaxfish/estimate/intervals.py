@@ -12,17 +12,20 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxfish.batch.sweep import sweep
 from jaxfish.estimate import programs
 from jaxfish.estimate.likelihood import Problem, q_names
-from jaxfish.estimate.marquardt import Budget, Limits, Minimum
+from jaxfish.estimate.marquardt import Budget, Limits, Minimum, joined
 from jaxfish.estimate.programs import Description
+from jaxfish.estimate.search import Found
 from jaxfish.estimate.setup import Setup
 
 FAR = math.log(100)
 """A profile that has not closed this far from the estimate is open."""
 
+AT_LIMIT = 1e-2
+
 _PROFILE = Budget(40, 1e-5)
 _REFIT = Budget(200, 1e-8)
 _CURVE = Budget(60, 1e-7)
-_PROFILE_ROUNDS = 25
+_PROFILE_ROUNDS = 40
 
 
 class Confidence(NamedTuple):
@@ -105,31 +108,51 @@ class _Bracket:
         share = np.clip(share, margin, np.where(self.closed, 1 - margin, 2.0))
         return (self.inner + share * (outer - self.inner))[:2]
 
+    def reopen(self, distance: np.ndarray) -> np.ndarray:
+        """Start again each finished lane that is known to be under the cut at a greater `distance`."""
+        lanes = self.found() & (distance > 1.02 * self.crossing()[1] + 1e-9)
+        self.inner[:, lanes] = distance[lanes], distance[lanes], np.full(lanes.sum(), 0.9 * self.goal)
+        self.outer[:, lanes] = np.inf
+        return lanes
+
     def found(self) -> np.ndarray:
         near = np.minimum(self.goal - self.inner[2], self.outer[2] - self.goal) < 0.01
         return near | (self.outer[0] - self.inner[0] < 1e-3 * self.inner[0])
 
 
-def profile_limits(setup: Setup, best: Minimum, at: Description, cut: Confidence) -> np.ndarray:
-    """Where each quantity's profile crosses the cut; infinite where it does not. Each side is one lane.
+def plausible(setup: Setup, ends: Minimum, ceiling: float) -> np.ndarray:
+    """Which ends are within the limits, and no worse than `ceiling`."""
+    within = (ends.quantities > setup.limits.low - AT_LIMIT) & (ends.quantities < setup.limits.high + AT_LIMIT)
+    return (ends.value < ceiling) & within.all(1)
+
+
+def profile_limits(setup: Setup, found: Found, at: Description, cut: Confidence) -> np.ndarray:
+    """Where each quantity's profile last crosses the cut; infinite where it does not. Each side is one lane.
 
     A lane pulls its quantity outward with a spring. Wherever that comes to rest is a point on the profile,
-    and a soft spring gets there in far fewer steps than a pin.
+    and a soft spring gets there in far fewer steps than a pin. The region under the cut may bend back or
+    come in pieces, so a lane starts again from any point under the cut that is seen beyond its limit.
     """
-    count = len(at.quantities)
+    best, count = found.best, len(at.quantities)
     which, side = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
     centre, error = at.quantities[which], _errors(at)[which]
     reach = np.minimum(FAR, np.abs(np.concatenate([setup.limits.low, setup.limits.high]) - centre))
     stiffness = 100 / np.clip(error, 1e-9, 0.3) ** 2
     bracket, x = _Bracket(2 * count, math.sqrt(2 * cut.rise)), np.tile(best.x, (2 * count, 1))
     pull, still = np.minimum(reach, np.minimum(bracket.goal * error, 0.5)), error < 1e-12
+    seen = found.field
     for _ in range(_PROFILE_ROUNDS):
+        under = plausible(setup, seen, best.value + cut.rise)
+        distances = np.where(under[:, None], side * (seen.quantities[:, which] - centre), 0.0)
+        beyond = bracket.reopen(distances.max(0))
+        x[beyond], pull[beyond] = seen.x[distances.argmax(0)][beyond], 1.02 * distances.max(0)[beyond]
         live = np.flatnonzero(~still & ~bracket.found() & (bracket.inner[0] < reach))
         if not len(live):
             break
         target = (centre + side * pull)[live]
         springs = confined(setup.limits, which[live], target, target, stiffness[live])
         ends = programs.descend(setup.problem, x[live], springs, _PROFILE)
+        seen = joined([seen, ends])
         went = side[live] * (ends.quantities[np.arange(len(live)), which[live]] - centre[live])
         root = np.sqrt(2 * np.clip(ends.value - best.value, 0, 1e6))
         under = bracket.record(live, np.array([pull[live], went, root]))
@@ -140,19 +163,26 @@ def profile_limits(setup: Setup, best: Minimum, at: Description, cut: Confidence
     return (centre + side * np.sqrt(distance**2 + own)).reshape(2, count)
 
 
-def profile_curve(setup: Setup, best: Minimum, quantity: int, targets: np.ndarray) -> Minimum:
-    """The best fit with one quantity held at each of the sorted targets. Each also tries its neighbours' fits."""
+def profile_curve(setup: Setup, search: Found, quantity: int, targets: np.ndarray) -> Minimum:
+    """The best fit with one quantity held at each of the sorted targets. Each tries several starts."""
     pinned = confined(setup.limits, np.full(len(targets), quantity), targets, targets)
 
     def merit(found: Minimum) -> np.ndarray:
         return found.value + pinned.stiffness[:, quantity] * (found.quantities[:, quantity] - targets) ** 2 / 2
 
-    found = programs.descend(setup.problem, np.tile(best.x, (len(targets), 1)), pinned, _CURVE)
-    for shift in (1, -1, 1, -1):
-        other = programs.descend(setup.problem, np.roll(found.x, shift, axis=0), pinned, _CURVE)
+    found = programs.descend(setup.problem, np.tile(search.best.x, (len(targets), 1)), pinned, _CURVE)
+    field = search.field
+    nearest = (field.value + 20 * np.abs(np.nan_to_num(field.quantities[:, quantity]) - targets[:, None])).argmin(1)
+    for shift in (0, 1, -1, 1):
+        starts = np.roll(found.x, shift, axis=0) if shift else field.x[nearest]
+        other = programs.descend(setup.problem, starts, pinned, _CURVE)
         better = merit(other) < merit(found)
         found = Minimum(*(np.where(better, new.T, old.T).T for new, old in zip(other, found, strict=True)))
-    return found
+    # Where no fit has the value asked for, the nearest one must not pass for it.
+    missed = np.abs(found.quantities[:, quantity] - targets) > AT_LIMIT
+    quantities = np.where(missed[:, None], np.nan, found.quantities)
+    quantities[:, quantity] = targets
+    return found._replace(value=np.where(missed, np.inf, found.value), quantities=quantities)
 
 
 def _refit(problem: Problem, x: Array, limits: Limits, data: tuple[Array, Array]) -> Minimum:

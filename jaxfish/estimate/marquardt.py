@@ -5,11 +5,12 @@ one-sided quadratic, which each step sees coming through the quantities' Jacobia
 quantity, which gives its profile.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxfish.core.maths import precision
@@ -51,6 +52,10 @@ class Minimum(NamedTuple):
     quantities: Any
     converged: Any
     steps: Any
+
+
+def joined(batches: Sequence[Minimum]) -> Minimum:
+    return Minimum(*map(np.concatenate, zip(*batches, strict=True)))
 
 
 class _Search(NamedTuple):
@@ -99,9 +104,7 @@ def _step(model: Callable[[Array], Local], limits: Limits, search: _Search) -> _
     better = (merit < search.merit) & jnp.isfinite(trial.curvature.sum() + trial.jacobian.sum())
     gain = (search.merit - merit) / search.promise
     x, local, merit = jax.tree.map(
-        lambda new, old: jnp.where(better, new, old),
-        (x, trial, merit),
-        (search.x, search.local, search.merit),
+        lambda new, old: jnp.where(better, new, old), (x, trial, merit), (search.x, search.local, search.merit)
     )
     # After a poor step, damp by at least enough to shorten it, however steep the objective is.
     enough = jnp.abs(search.promise) / jnp.maximum((search.move**2).sum(), precision().tiny)

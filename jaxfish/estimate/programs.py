@@ -14,7 +14,7 @@ from jaxfish.batch.sweep import chunk_rows
 from jaxfish.core.interfaces import State, Stock
 from jaxfish.estimate import likelihood
 from jaxfish.estimate.likelihood import Problem
-from jaxfish.estimate.marquardt import Budget, Limits, Local, Minimum, minimize
+from jaxfish.estimate.marquardt import Budget, Limits, Local, Minimum, joined, minimize
 from jaxfish.fisheries.constant import ConstantF
 from jaxfish.solve.coupling import meet
 from jaxfish.solve.equilibrium import unfished
@@ -70,7 +70,7 @@ def descend(problem: Problem, x: np.ndarray, limits: Limits, budget: Budget) -> 
     for rows in chunk_rows(len(x), 1 if len(x) == 1 else LANES):
         lanes = Limits(*(part[rows] for part in limits))
         parts.append(_descend(problem, x[rows], lanes, Budget(*map(np.asarray, budget))))  # pyright: ignore
-    found = Minimum(*(np.concatenate(column)[: len(x)] for column in zip(*parts, strict=True)))
+    found = Minimum(*(column[: len(x)] for column in joined(parts)))
     return found._replace(value=np.where(np.isfinite(found.value), found.value, np.inf))
 
 

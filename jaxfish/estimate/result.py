@@ -10,7 +10,7 @@ from jaxfish.core.interfaces import State, Stock
 from jaxfish.core.observations import Observations
 from jaxfish.core.results import Result
 from jaxfish.estimate.intervals import FAR, Confidence, profile_curve
-from jaxfish.estimate.marquardt import Minimum
+from jaxfish.estimate.search import Found
 from jaxfish.estimate.setup import Setup
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ class Fit(Result):
     starts: int
     starts_at_best: int
     _setup: Setup
-    _best: Minimum
+    _found: Found
     _cut: Confidence
 
     @property
@@ -101,7 +101,7 @@ class Fit(Result):
         """Refit with one estimate held at each of `values`: by default 32, within tenfold of it.
 
         Each row has every estimate, the `objective`, its `rise` over the best, and whether that is `within`
-        the confidence region.
+        the confidence region. Where no fit has the value, the objective is infinite.
         """
         import pandas as pd
 
@@ -112,14 +112,14 @@ class Fit(Result):
         require_choice("The name to profile", name, problem.labels)
         i = problem.labels.index(name)
         if values is None:
-            ends = np.clip(self._best.quantities[i] + FAR / 2 * np.array([-1, 1]), limits.low[i], limits.high[i])
+            ends = np.clip(self._found.best.quantities[i] + FAR / 2 * np.array([-1, 1]), limits.low[i], limits.high[i])
             targets = np.linspace(ends[0], ends[1], 32)
         else:
             problem.domains[i].require(name, values)
             targets = np.sort(problem.domains[i].to_real(np.ravel(values).astype(float)))
         if not len(targets):
             raise InputError("values is empty. Give the values at which to hold the estimate.")
-        found = profile_curve(self._setup, self._best, i, targets)
+        found = profile_curve(self._setup, self._found, i, targets)
         columns = zip(problem.labels, problem.domains, found.quantities.T, strict=True)
         rise = found.value - self.objective
         table = {name: None} | {label: domain.from_real(column) for label, domain, column in columns}

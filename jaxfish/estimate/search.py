@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfish.estimate import programs
-from jaxfish.estimate.marquardt import Budget, Minimum
+from jaxfish.estimate.marquardt import Budget, Minimum, joined
 from jaxfish.estimate.programs import LANES
 from jaxfish.estimate.setup import Setup
 
@@ -44,8 +44,7 @@ def search(setup: Setup, descend: Callable = programs.descend, screen: Callable 
         leaders = _leaders(heats[-1])
         heats.append(heat(leaders, _offspring(leaders, setup, random)))
     heats.append(descend(problem, _leaders(heats[-1])[:1], limits, _FINAL))
-    field = Minimum(*map(np.concatenate, zip(*heats, strict=True)))
-    return Found(Minimum(*(column[heats[-1].value.argmin()] for column in heats[-1])), field)
+    return Found(Minimum(*(column[heats[-1].value.argmin()] for column in heats[-1])), joined(heats))
 
 
 def _stalled(heats: list[Minimum], patience: int) -> bool:

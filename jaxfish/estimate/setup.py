@@ -46,6 +46,8 @@ class Setup(NamedTuple):
     """The low and the high corner of the starts."""
     shapes: np.ndarray
     """Which parameters are confined by nature to a narrow range, as a curve's shape is. The rest set scales."""
+    bounded: np.ndarray
+    """Which parameters the user has bounded."""
     sets_catchability: bool
 
 
@@ -69,7 +71,8 @@ def set_up(stock: Stock, data: Observations, options: Options) -> Setup:
     priors = _priors(options.priors, names, [*(slot.domain for slot in slots), *[POSITIVE] * len(derived)])
     problem = Problem(stock, settings, series.layout, *priors, tuple(slots), derived, options.method)
     given = np.array([_coordinate(slot, known[slot.field]) for slot in slots])
-    return Setup(problem, series, *_ranges(problem, names, given, options.bounds), "catchability" in asked)
+    bounded = np.array([slot.field in options.bounds for slot in slots])
+    return Setup(problem, series, *_ranges(problem, names, given, options.bounds), bounded, "catchability" in asked)
 
 
 def checked_timing(timing: Any) -> float:
@@ -131,7 +134,7 @@ def _priors(priors: Mapping[str, Any], names: list[str], domains: list[Domain]) 
 def _ranges(
     problem: Problem, names: list[str], given: np.ndarray, bounds: Mapping[str, Any]
 ) -> tuple[Limits, np.ndarray, np.ndarray, np.ndarray]:
-    """The last four arrays of a `Setup`."""
+    """The `limits`, `given`, `box` and `shapes` of a `Setup`."""
     _require_estimated("bounds", bounds, names)
     count, catch, domains = len(given), float(problem.layout.catch_scale), problem.domains
 
@@ -154,12 +157,7 @@ def _ranges(
     low, high = limits[:, :count]
     box = np.clip(box, low, high)
     box = np.where(box[0] < box[1], box, [low, high])
-    return (
-        Limits(limits[0], limits[1], np.full(len(names), _STIFFNESS)),
-        np.clip(given, low, high),
-        box,
-        shapes,
-    )
+    return (Limits(limits[0], limits[1], np.full(len(names), _STIFFNESS)), np.clip(given, low, high), box, shapes)
 
 
 def _bounded(asked: np.ndarray, default: np.ndarray) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from jaxfish.core.observations import Index, Observations
 from jaxfish.io.roles import Choices, Roles, assign, find_column, quoted, words
 from jaxfish.io.table import Table, load
 
-_LARGEST_LOG_ERROR = 2.0
+_LEAST_LOG_ERROR, _LARGEST_LOG_ERROR = 0.005, 2.0
 
 _Source = tuple[Table, Roles]
 
@@ -48,6 +48,8 @@ def read(  # pyright: ignore[reportInconsistentOverload]
     choices = Choices(time, catch, [index] if isinstance(index, str) else list(index or ()), effort, by)
     tables = [load(path) for path in paths]
     _require_columns(tables, choices)
+    if by is not None and by.casefold() in ("year", (time or "").casefold()):
+        raise InputError(f'--by names "{by}", which is the time. Name the column that tells the stocks apart.')
     sources = [(table, assign(table, choices)) for table in tables]
     _require_roles(sources)
     if by is None:
@@ -107,7 +109,9 @@ def _observations(sources: list[_Source], name: str) -> Observations:
     for table, roles in sources:
         notes.append(f"Columns of {table.source}: {roles.describe()}.")
         if roles.unknown:
-            warnings.append(f"{table.source}: {quoted(roles.unknown)} not used. To use one, name it with --index.")
+            warnings.append(
+                f"{table.source}: {quoted(roles.unknown)} not used. If one is an index, name it with --index."
+            )
         times = _times(table, roles)
         for role, column in (("catch", roles.catch), ("effort", roles.effort)):
             if column:
@@ -115,7 +119,10 @@ def _observations(sources: list[_Source], name: str) -> Observations:
         for column, spread in roles.indices.items():
             values = table.numbers(column, notes)
             errors = _log_errors(table, spread, values, notes) if spread else None
-            indices[f"{column} ({table.source})" if column in indices else column] = Index(times, values, errors)
+            index = Index(times, values, errors)
+            if column in roles.own_times:
+                index = _retimed(index, table.numbers(roles.own_times[column], notes))
+            indices[f"{column} ({table.source})" if column in indices else column] = index
     if "catch" not in series:
         raise InputError(f"There are no catches for {name}. Add them.")
     times = list(series["catch"])
@@ -123,6 +130,11 @@ def _observations(sources: list[_Source], name: str) -> Observations:
     data = Observations(times, list(series["catch"].values()), indices, effort=effort, name=name, notes=notes)
     data.warnings += tuple(warnings)
     return data
+
+
+def _retimed(index: Index, times: np.ndarray) -> Index:
+    used = ~np.isnan(index.value)
+    return Index(times[used], index.value[used], None if index.se is None else index.se[used])
 
 
 def _times(table: Table, roles: Roles) -> np.ndarray:
@@ -143,7 +155,7 @@ def _repeat_remedy(table: Table, roles: Roles) -> str:
     for column in roles.unknown:
         pairs = set(zip(table.cells(column), table.cells(roles.time), strict=True))
         if len(pairs) == len(table.rows) and len(set(table.cells(column))) <= len(table.rows) / 2:
-            return f'If "{column}" names different stocks, add --by "{column}".'
+            return f'If "{column}" names different stocks, assess them with --by "{column}".'
     return "Give each year once."
 
 
@@ -156,6 +168,19 @@ def _log_errors(table: Table, column: str, index: np.ndarray, notes: list[str]) 
         percent = np.nanmedian(spread[used]) > _LARGEST_LOG_ERROR
         notes.append(f'"{column}" is read as a CV{", in percent" * bool(percent)}.')
         return np.sqrt(np.log1p((spread / 100 if percent else spread) ** 2))
-    natural = np.nanmedian(spread[used]) > _LARGEST_LOG_ERROR
-    notes.append(f'"{column}" is read as the standard error of the {"index" if natural else "log index"}.')
-    return np.sqrt(np.log1p((spread / np.where(used, index, 1.0)) ** 2)) if natural else spread
+    relative, known = spread / np.where(used, index, 1.0), used & (spread > 0)
+    if "log" not in column.lower() and _in_index_unit(spread[known], relative[known]):
+        notes.append(f'"{column}" is read in the unit of the index. If it is on the log scale, add "log" to its name.')
+        return relative
+    notes.append(f'"{column}" is read as an error on the log scale. If it is not, give a CV instead.')
+    return spread
+
+
+def _in_index_unit(errors: np.ndarray, relative: np.ndarray) -> bool:
+    """Judge by which reading gives a believable size. If both or neither do, by whether it follows the index."""
+    if not len(errors):
+        return False
+    as_log, as_natural = (_LEAST_LOG_ERROR < np.median(x) < _LARGEST_LOG_ERROR for x in (errors, relative))
+    if as_log != as_natural:
+        return bool(as_natural)
+    return bool(np.log(relative).std() < 0.5 * np.log(errors).std())

@@ -9,30 +9,15 @@ from jaxfish.core.errors import InputError, listing
 from jaxfish.io.table import Table
 
 _WORDS = {
-    "spread": {"se", "sd", "cv", "stderr", "stdev", "logse", "logsd"},
-    "limit": {
-        "low",
-        "lower",
-        "lo",
-        "lwr",
-        "lcl",
-        "min",
-        "high",
-        "upper",
-        "hi",
-        "upr",
-        "ucl",
-        "max",
-        "ci",
-        "var",
-    },
+    "spread": {"se", "sd", "cv", "stderr", "stdev", "logse", "logsd", "error", "sigma"},
+    "limit": {"low", "lower", "lo", "lwr", "lcl", "min", "high", "upper", "hi", "upr", "ucl", "max", "ci", "var"},
     "index": {"cpue", "lpue", "index", "indice", "survey", "obsi"},
     "effort": {"effort", "esfuerzo", "esforco", "obse"},
     "catch": {"catch", "catches", "landings", "yield", "ct", "obsc", "captura", "capturas", "desembarque"},
     "time": {"year", "years", "yr", "time", "ano", "annee"},
 }
-# A header with one of these words may be a ratio, a logarithm or a time, and not the series that it names.
-_DOUBTS = {"log", "ln", "per", "rate", "anomaly", "timing", "month", "timei", "timec"}
+# A header with one of these words may be a ratio, a logarithm, a count or a time, and not the series that it names.
+_DOUBTS = {"log", "ln", "per", "rate", "anomaly", "timing", "month", "timei", "timec", "std", "n"}
 
 
 class Choices(NamedTuple):
@@ -51,12 +36,14 @@ class Roles(NamedTuple):
     effort: str | None
     indices: dict[str, str | None]
     """Each index, with its column of standard errors or CVs."""
+    own_times: dict[str, str]
+    """For an index that has one, its column of times."""
     unknown: list[str]
 
     def describe(self) -> str:
         named = [("time", self.time), ("catch", self.catch), ("effort", self.effort)]
         for index, spread in self.indices.items():
-            named += [("index", index), ("its error", spread)]
+            named += [("index", index), ("its error", spread), ("its time", self.own_times.get(index))]
         return ", ".join(f'{role} = "{column}"' for role, column in named if column)
 
 
@@ -73,7 +60,11 @@ def _role(header: str) -> str | None:
     roles = [role for role, known in _WORDS.items() if found & known]
     if roles[:1] in (["spread"], ["limit"]):
         return roles[0]
-    return roles[0] if len(roles) == 1 and not found & _DOUBTS else None
+    if roles == ["index", "time"]:
+        return "own time"
+    ratio = roles == ["catch"] and "/" in re.sub(r"[(\[].*?[)\]]", "", header)
+    doubted = ratio or found & _DOUBTS or re.search(r"[(\[] *(log|ln)", header.lower())
+    return roles[0] if len(roles) == 1 and not doubted else None
 
 
 def find_column(table: Table, name: str) -> str | None:
@@ -101,13 +92,28 @@ def assign(table: Table, choices: Choices) -> Roles:
     spreads = [column for column, found in rest.items() if found == "spread"]
     if not choices.indices:
         indices = [c for c, found in rest.items() if found == "index" or (found is None and _partner(c, spreads))]
+        indices = [column for column in indices if not _about(column, indices) and not _counts_rows(table, column)]
     errors = {index: _partner(index, spreads) or _bare(spreads, indices) for index in indices}
-    unknown = [c for c, found in rest.items() if found in (None, "spread") and c not in (*errors, *errors.values())]
-    return Roles(time, single("catch"), single("effort"), errors, unknown)
+    clocks = [column for column, found in rest.items() if found == "own time"]
+    own_times = {index: clock for index in indices if (clock := _partner(index, clocks))}
+    used = (*errors, *errors.values(), *own_times.values())
+    unknown = [c for c, found in rest.items() if found not in ("limit", "catch", "effort", "time") and c not in used]
+    return Roles(time, single("catch"), single("effort"), errors, own_times, unknown)
+
+
+def _about(column: str, indices: list[str]) -> bool:
+    """Whether a header is another index's with more words, as "cpue_l95" is. "cpue2" is an index of its own."""
+    extra = (set(words(column)) - set(words(other)) for other in indices if set(words(other)) < set(words(column)))
+    return any(not word.isdigit() for more in extra for word in more)
+
+
+def _counts_rows(table: Table, column: str) -> bool:
+    """Whether a column called "index" is a DataFrame's row numbers."""
+    return column == "index" and len(table.rows) > 1 and table.cells(column) == list(map(str, range(len(table.rows))))
 
 
 def _subject(spread: str) -> list[str]:
-    return [word for word in words(spread) if word not in _WORDS["spread"] | {"log"}]
+    return [word for word in words(spread) if word not in _WORDS["spread"] | _WORDS["time"] | {"log"}]
 
 
 def _partner(index: str, spreads: list[str]) -> str | None:

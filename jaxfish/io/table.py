@@ -4,6 +4,7 @@ import codecs
 import csv
 import dataclasses
 import io
+import itertools
 import math
 import os
 import re
@@ -51,6 +52,7 @@ class Table:
     def numbers(self, column: str, notes: list[str]) -> np.ndarray:
         """A column's amounts, with NaN where they are missing. None may be negative."""
         values = np.array([self._number(cell, row, column) for row, cell in enumerate(self.cells(column))])
+        self._require_one_reading(column)
         coded = (values[:, None] == _MISSING_CODES).any(1)
         notes += [f'{code:g} in column "{column}" is read as missing.' for code in np.unique(values[coded])]
         values[coded] = np.nan
@@ -60,6 +62,17 @@ class Table:
                 f"{self.place(row, column)}: {values[row]:g} is negative. Correct it, or leave it blank if unknown."
             )
         return values
+
+    def _require_one_reading(self, column: str) -> None:
+        """Refuse 1.200 beside 950, where the point may well mark thousands."""
+        cells = self.cells(column)
+        marked = [row for row, cell in enumerate(cells) if self.decimal in cell and cell not in _MISSING]
+        hundreds = any(cell.isdigit() and len(cell) == 3 for cell in cells)
+        if marked and hundreds and all(re.fullmatch(r"[1-9][0-9]?[.,][0-9]{3}", cells[row]) for row in marked):
+            raise InputError(
+                f'{self.place(marked[0], column)}: "{cells[marked[0]]}" could be a decimal or thousands. '
+                "Remove any thousands separators, or write a fourth decimal."
+            )
 
     def _number(self, cell: str, row: int, column: str) -> float:
         if cell.lower() in _MISSING:
@@ -85,7 +98,9 @@ def load(source: Any) -> Table:
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     except csv.Error as error:
         raise InputError(f"{name}, row {reader.line_num}: {error}. Check its quotation marks.") from None
-    table = _tabled(name, [(line, row) for line, row in rows if any(row) and not row[0].startswith("#")])
+    # Comments come before the header. Further down, "#1" may be a stock.
+    filled = ((line, row) for line, row in rows if any(row))
+    table = _tabled(name, list(itertools.dropwhile(lambda entry: entry[1][0].startswith("#"), filled)))
     return dataclasses.replace(table, decimal=_decimal_mark(table))
 
 

@@ -68,32 +68,19 @@ def assess(  # pyright: ignore[reportInconsistentOverload]
     """
     require_choice("method", method, SOLVERS)
     require_choice("intervals", intervals, INTERVALS)
-    words = {
-        "n": ("shape", shape),
-        "initial_depletion": ("initial_depletion", initial_depletion),
-        "b": ("b", b),
-    }
+    words = {"n": ("shape", shape), "initial_depletion": ("initial_depletion", initial_depletion), "b": ("b", b)}
     settings = {name: _setting(*given) for name, given in words.items()}
     plan = _Plan(
         {name: value or (2.0 if name == "n" else 1.0) for name, value in settings.items()},
         ("msy", "k", *(name for name, value in settings.items() if value is None)),
-        {
-            "method": method,
-            "index_timing": checked_timing(index_timing),
-            "priors": priors,
-            "intervals": intervals,
-        },
+        {"method": method, "index_timing": checked_timing(index_timing), "priors": priors, "intervals": intervals},
     )
     _check_priors(priors or {}, plan)
     if not isinstance(data, Mapping):
         require_observations(data)
         return _assess(data.name, data, plan)
     results = in_parallel(
-        lambda item: _attempt(*item, plan),
-        list(data.items()),
-        label="Assessing",
-        progress=progress,
-        threads=cores(),
+        lambda item: _attempt(*item, plan), list(data.items()), label="Assessing", progress=progress, threads=cores()
     )
     return Assessments(dict(zip(data, results, strict=True)))
 
@@ -156,12 +143,7 @@ def _assess(name: str, data: Observations, plan: _Plan) -> Assessment:
 def _diagnostics(fitted: Fit) -> dict[str, Any]:
     q = [fitted.estimates[name].value for name in q_names(len(fitted.indices))]
     indices = {
-        name: {
-            "values": len(i.time),
-            "q": q,
-            "sigma": i.sigma,
-            "autocorrelation": autocorrelation(i.residual),
-        }
+        name: {"values": len(i.time), "q": q, "sigma": i.sigma, "autocorrelation": autocorrelation(i.residual)}
         for (name, i), q in zip(fitted.indices.items(), q, strict=True)
     }
     return {

@@ -123,12 +123,7 @@ class Assessments(Mapping[str, Assessment]):
 
 
 def _row(one: Assessment) -> dict[str, Any]:
-    row = {
-        "stock": one.name,
-        "status": one.status.name,
-        "converged": one.converged,
-        "objective": one.objective,
-    }
+    row = {"stock": one.name, "status": one.status.name, "converged": one.converged, "objective": one.objective}
     for name, estimate in one.estimates.items():
         row |= {name: estimate.value, f"{name}_low": estimate.low, f"{name}_high": estimate.high}
     reasons = 0 if one.status == "ok" else 1

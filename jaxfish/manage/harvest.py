@@ -29,6 +29,8 @@ class Score(NamedTuple):
     sound: Any
     """Whether there is a stable equilibrium that gives the fishery what it asks."""
 
+    biomass: Any
+
     def merit(self) -> np.ndarray:
         """The value where the harvest is sound and feasible, and minus infinity elsewhere."""
         usable = self.sound & (self.margins >= -SLACK).all(-1) & np.isfinite(self.value)
@@ -54,7 +56,9 @@ class Harvest(eqx.Module):
         for name, floor in self.floors.items():
             full = stock.by_group(getattr(stock, name)(unfished(stock)[0]))
             margins.append(jnp.ravel(stock.by_group(getattr(steady, name)) / full - floor))
-        return Score(jnp.sum(self.objective(steady)), jnp.concatenate(margins), steady.ok & steady.stable)
+        return Score(
+            jnp.sum(self.objective(steady)), jnp.concatenate(margins), steady.ok & steady.stable, steady.biomass.sum()
+        )
 
 
 @eqx.filter_jit

@@ -148,7 +148,7 @@ def _along_ray(harvest: Harvest, box: _Box) -> tuple[np.ndarray, str]:
 
 def _on_cliff(harvest: Harvest, box: _Box, u: np.ndarray) -> bool:
     near = scores(harvest, box.scaled(u, np.array([1.0, 1 - 1e-5, 1 + 1e-5])))
-    return bool(u.any() and (~near.sound | (near.value < near.value[0] - 0.01 * abs(near.value[0]))).any())
+    return bool(u.any() and (~near.sound | (near.biomass < 0.9 * near.biomass[0])).any())
 
 
 def _by_gradient(harvest: Harvest, box: _Box, seed: np.ndarray) -> tuple[np.ndarray, str]:

@@ -42,11 +42,7 @@ def _draw_status(ax: Axes, assessment: Assessment, fit: Fit) -> None:
     estimates, time = assessment.estimates, fit.data.time
     f = fit.data.catch / fit.data.step / _mean_biomass(fit, assessment.method)
     paths = {
-        "b_over_bmsy": (
-            "B/Bmsy",
-            np.interp(time, fit.times, fit.biomass) / estimates["b_msy"].value,
-            style.BLUE,
-        ),
+        "b_over_bmsy": ("B/Bmsy", np.interp(time, fit.times, fit.biomass) / estimates["b_msy"].value, style.BLUE),
         "f_over_fmsy": ("F/Fmsy", f / estimates["f_msy"].value, style.RED),
     }
     for shift, (name, (label, path, color)) in enumerate(paths.items()):

@@ -59,13 +59,7 @@ def plot_equilibrium(steady: Equilibrium) -> Figure:
     draw_production(ax, steady.stock)
     point = float(steady.biomass.sum()), float(steady.yield_rate.sum())
     ax.plot(*point, "o", color=style.RED, clip_on=False, label=f"Yield {point[1]:.4g} at biomass {point[0]:.4g}")
-    ax.plot(
-        [0, point[0]],
-        [0, point[1]],
-        "--",
-        color=style.RED,
-        label=f"F = {steady.mortality.sum():.3g} per year",
-    )
+    ax.plot([0, point[0]], [0, point[1]], "--", color=style.RED, label=f"F = {steady.mortality.sum():.3g} per year")
     ax.set_ylim(bottom=0)
     style.legend(ax)
     return figure

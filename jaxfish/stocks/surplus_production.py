@@ -72,12 +72,7 @@ class SurplusProduction(Stock):
         return {"r": self.r, "b_msy": self.b_msy, "f_msy": self.f_msy}
 
     def search_limits(self, catch: float) -> dict[str, tuple[float, float]]:
-        return {
-            "msy": (1e-7 * catch, 1e6 * catch),
-            "k": (0.05 * catch, 1e5 * catch),
-            "n": (0.1, 10),
-            "r": (0, 5),
-        }
+        return {"msy": (1e-7 * catch, 1e6 * catch), "k": (0.05 * catch, 1e5 * catch), "n": (0.1, 10), "r": (0, 5)}
 
     def start_ranges(self, catch: float) -> dict[str, tuple[float, float]]:
         return {"msy": (0.05 * catch, 10 * catch), "k": (catch, 100 * catch), "n": (0.5, 4)}

@@ -30,17 +30,7 @@ def test_json_is_one_object_in_the_documented_form(jaxfish):
     status, out, _ = jaxfish("assess stock.csv --method annual --json --prior r=0.4,1 --out row.csv")
     result = json.loads(out)
     assert status == 0 and result["converged"] is True and result["stock"] == "stock"
-    assert list(result["estimates"]) == [
-        "msy",
-        "k",
-        "n",
-        "r",
-        "q",
-        "b_msy",
-        "f_msy",
-        "b_over_bmsy",
-        "f_over_fmsy",
-    ]
+    assert list(result["estimates"]) == ["msy", "k", "n", "r", "q", "b_msy", "f_msy", "b_over_bmsy", "f_over_fmsy"]
     msy = result["estimates"]["msy"]
     assert msy["low"] < 100 < msy["high"] < 105
     assert pd.read_csv("row.csv").msy_high[0] == pytest.approx(msy["high"])

@@ -11,10 +11,7 @@ from outside import RandomF
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (
-            lambda: jf.SurplusProduction(-1, 10),
-            "SurplusProduction: msy must be a finite number above 0, but is -1",
-        ),
+        (lambda: jf.SurplusProduction(-1, 10), "SurplusProduction: msy must be a finite number above 0, but is -1"),
         (lambda: jf.SurplusProduction(1, 10, n=0), "n must be .* above 0"),
         (lambda: jf.SurplusProduction(1, float("nan")), "k must be .* but is nan"),
         (lambda: jf.SurplusProduction(1, "ten"), "k must be a number, but is 'ten'"),

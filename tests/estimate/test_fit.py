@@ -39,9 +39,7 @@ def test_reference_fits_in_any_unit(file, n, extra, objective, k, msy):
     assert (result.stock.k, result.stock.msy) == pytest.approx((k, msy), rel=1e-4)
     for catch_unit, index_unit in ((1000, 1), (1, 1e-6)):
         scaled = fit(
-            jf.Observations(data.time, catch_unit * data.catch, index_unit * data.indices["cpue"].value),
-            stock,
-            free,
+            jf.Observations(data.time, catch_unit * data.catch, index_unit * data.indices["cpue"].value), stock, free
         )
         assert scaled.status == "ok"
         assert scaled.stock.k == pytest.approx(catch_unit * result.stock.k, rel=1e-5)
@@ -101,8 +99,7 @@ def test_quarterly_catches_fit_as_the_years_that_they_add_up_to():
 
 def test_effort_stands_in_for_an_index_and_gives_catchability():
     result = fit(
-        jf.Observations(YEARS, CATCH, effort=CATCH / (0.002 * TRUE_BIOMASS)),
-        free=["msy", "k", "catchability"],
+        jf.Observations(YEARS, CATCH, effort=CATCH / (0.002 * TRUE_BIOMASS)), free=["msy", "k", "catchability"]
     )
     assert (result.stock.msy, result.stock.k, result.stock.catchability) == pytest.approx((100, 1000, 0.002), rel=1e-6)
 
@@ -133,13 +130,7 @@ FLAT = np.full(len(YEARS), 5.0)
 
 @pytest.mark.parametrize("method", ["annual", "ode"])
 @pytest.mark.parametrize(
-    "index",
-    [
-        FLAT,
-        *(noisy(FLAT, 0.1, seed) for seed in range(4)),
-        1.03 ** (YEARS - 1980),
-        noisy(YEARS - 1970.0, 0.1),
-    ],
+    "index", [FLAT, *(noisy(FLAT, 0.1, seed) for seed in range(4)), 1.03 ** (YEARS - 1980), noisy(YEARS - 1970.0, 0.1)]
 )
 def test_a_flat_or_rising_index_is_unidentified(index, method):
     result = fit(jf.Observations(YEARS, CATCH, index), method=method)
@@ -151,7 +142,17 @@ def test_a_flat_or_rising_index_is_unidentified(index, method):
 
 def test_priors_can_identify_what_a_flat_index_cannot():
     result = fit(jf.Observations(YEARS, CATCH, noisy(FLAT, 0.1)), priors={"k": (5000, 0.5), "r": (0.4, 0.3)})
-    assert result.status == "ok"
+    assert result.status == "ok" and "The priors, and not the data" in result.warnings[0]
+
+
+def test_a_fixed_size_that_is_too_small_is_the_reason_given():
+    assert "cannot supply the catches" in fit(stock=jf.SurplusProduction(5, 100), free="n").warnings[0]
+
+
+def test_an_interval_that_meets_the_users_bounds_says_so():
+    k = fit().estimates["k"]
+    result = fit(bounds={"k": (100, (k.value + k.high) / 2)})
+    assert result.status == "ok" and "no upper limit on k within its bounds" in result.warnings[0]
 
 
 def test_an_estimate_on_a_bound_is_unidentified():
@@ -189,10 +190,7 @@ def test_steps_that_are_too_long_are_noticed():
         ({"initial_depletion": 0}, "initial_depletion must be"),
         ({"data": "file.csv"}, "jaxfish.read"),
         ({"data": jf.Observations(YEARS, CATCH)}, "catch alone cannot give status"),
-        (
-            {"data": jf.Observations(YEARS[:4], CATCH[:4], FLAT[:4])},
-            "too few values to use: 4, and it needs 5",
-        ),
+        ({"data": jf.Observations(YEARS[:4], CATCH[:4], FLAT[:4])}, "too few values to use: 4, and it needs 5"),
         ({"data": jf.Observations(np.delete(YEARS, [5, 6]), CATCH[2:], FLAT[2:])}, "missing for 1985, 1986"),
         ({"data": jf.Observations(YEARS, 0 * CATCH, FLAT)}, "zero in every year"),
         ({"data": jf.Observations(YEARS, CATCH, jf.Index(YEARS - 50, FLAT))}, "outside the catch years"),

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
@@ -15,11 +16,7 @@ COUNT = len(YEARS)
 
 def fit(**options):
     return jf.fit(
-        jf.SurplusProduction(1, 1),
-        jf.Observations(YEARS, CATCH, INDEX),
-        free=["msy", "k"],
-        method="annual",
-        **options,
+        jf.SurplusProduction(1, 1), jf.Observations(YEARS, CATCH, INDEX), free=["msy", "k"], method="annual", **options
     )
 
 
@@ -86,3 +83,28 @@ def test_the_shape_decides_albacore_status():
     np.testing.assert_allclose(profile.b_over_bmsy, [1.76, 0.62], atol=0.005)
     assert profile.rise.max() == pytest.approx(0.85, abs=0.005)
     assert result.estimates["n"].low == 0
+
+
+@pytest.mark.parametrize(
+    ("stock", "msy", "k"),
+    [
+        ("Geny_bla_ChannelsFjordsSChile", 140.7999, 4505.354),
+        ("Witch flounder - Northwestern Atlantic Coast", 2350.195, 72908.39),
+        ("had.27.6b", 6393.124, 145052.85),
+        ("Rexe_sol_SAustralia", 725.672, 75377.16),
+        ("Atlantic herring - Northwestern Atlantic Coast", 166679.387, 2154890.091),
+    ],
+)
+def test_profiles_span_a_region_that_bends_back_or_comes_in_pieces(stock, msy, k):
+    """Each point is under the cut, by a grid search in NumPy."""
+    table = pd.read_csv(real_data("many/cmsy_404_stocks.csv"))
+    data = jf.read(table[table.stock == stock])
+    estimates = jf.assess(data, method="annual").estimates
+    status = data.catch[-1] / biomass_path(data.catch, msy, k)[-1] / (2 * msy / k)
+    for name, value in {"msy": msy, "k": k, "f_over_fmsy": status}.items():
+        assert 0.99 * estimates[name].low < value < 1.01 * estimates[name].high
+
+
+def test_a_value_that_no_fit_can_have_is_not_within_the_region():
+    row = fit().profile("depletion", [50]).iloc[0]
+    assert (row.depletion, row.objective, row.within) == (pytest.approx(50), np.inf, False)

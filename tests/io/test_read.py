@@ -65,13 +65,32 @@ def test_errors_limits_and_effort_are_never_indices(file):
     assert '"log_cpue", "boats" not used' in data.warnings[0]
 
 
+@pytest.mark.parametrize("name", ["cpue_std", "cpue_n", "cpue_l95", "cpue (log)", "catch/hour", "index"])
+def test_a_column_that_only_resembles_a_series_is_left_out_with_a_warning(file, name):
+    data = jf.read(file(f"year,catch,cpue,{name}\n2000,1,2,0\n2001,1,3,1\n"))
+    assert list(data.indices) == ["cpue"] and f'"{name}" not used' in data.warnings[0]
+
+
+@pytest.mark.parametrize("unit", [1e-6, 0.01, 1, 1e6])
+def test_the_scale_of_a_standard_error_does_not_depend_on_the_unit(unit):
+    table = pd.DataFrame({"year": [1, 2, 3], "catch": 1, "cpue": unit * np.array([80, 40, 20])})
+    for se in (table.cpue * [0.1, 0.11, 0.1], [0.1, 0.11, 0.1]):
+        np.testing.assert_allclose(jf.read(table.assign(se=se)).indices["cpue"].se, [0.1, 0.11, 0.1])
+
+
+def test_an_index_keeps_its_own_times(file):
+    data = jf.read(file("year,catch,index1,year.index1\n2000,1,,\n2001,1,3,2001.75\n"))
+    assert data.indices["index1"].time.tolist() == [2001.75]
+
+
 def test_columns_can_be_named(file):
     data = jf.read(file("t,kg,a,b,cpue\n2000,1,2,3,4\n"), time="T", catch="kg", index=["a", "b"])
     assert list(data.indices) == ["a", "b"]
 
 
 def test_one_bad_stock_stops_no_other(file):
-    stocks = jf.read(file("stock,year,catch\nNA,2000,1\nb,2000,oops\nNA,2001,2\n"), by="stock")
+    stocks = jf.read(file("stock,year,catch\nNA,2000,1\nb,2000,oops\nNA,2001,2\n#1,2000,5\n"), by="stock")
+    assert list(stocks) == ["NA", "b", "#1"]
     assert stocks["NA"].catch.tolist() == [1, 2]
     assert 'row 3, column "catch": "oops" is not a number' in str(stocks["b"])
 
@@ -97,6 +116,7 @@ def test_the_swordfish_file_has_seven_indices_with_their_errors():
         ('year,catch\n2000,1\n2001,"12,5,3"\n', 'stock.csv, row 3, column "catch": "12,5,3" is not a number'),
         ('year,catch\n2000,"1,234"\n', "no thousands separator"),
         ("year;catch;cpue\n2000;1.234;0,5\n", '"1.234" is not a number'),
+        ("year;catch\n2000;1.200\n2001;950\n", "could be a decimal or thousands"),
         ("year,catch\n2000,inf\n", "not a number"),
         ("year,catch\n2000,-5\n", 'row 2, column "catch": -5 is negative'),
         ("year,catch\n2000,1,5\n", "row 2 has 3 cells"),

@@ -51,6 +51,11 @@ def test_floors_and_bounds_bind_where_they_should(limits, f):
     assert best.fishery.f == approx(f, abs=1e-7)
 
 
+def test_an_objective_that_peaks_at_zero_is_no_knife_edge():
+    best = jf.optimize(STOCK, jf.ConstantF(0.1), free="f", objective=lambda steady: -((steady.biomass - 600) ** 2))
+    assert best.status == "ok" and best.fishery.f == approx(0.2)
+
+
 def test_what_has_no_answer_says_so():
     best = jf.optimize(STOCK, jf.ConstantF(0.3), free="f", bounds={"f": (0.3, 1)}, min_biomass=0.6)
     assert best.status == "infeasible" and np.isnan(best.value)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import jaxfish as jf
+
 from outside import TwoStages
 from support import approx, slopes
 
