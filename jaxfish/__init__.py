@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from jaxfish.fisheries.constant import ConstantEffort as ConstantEffort
     from jaxfish.fisheries.constant import ConstantF as ConstantF
     from jaxfish.fisheries.open_access import OpenAccess as OpenAccess
+    from jaxfish.fisheries.prices import Cost as Cost
+    from jaxfish.fisheries.prices import Price as Price
     from jaxfish.fisheries.series import CatchSeries as CatchSeries
     from jaxfish.fisheries.series import EffortSeries as EffortSeries
     from jaxfish.fisheries.series import FSeries as FSeries
@@ -37,13 +39,18 @@ if TYPE_CHECKING:
     from jaxfish.io.read import read as read
     from jaxfish.manage.assess import assess as assess
     from jaxfish.manage.assessment import Assessment as Assessment
+    from jaxfish.manage.deplete import deplete as deplete
     from jaxfish.manage.economics import economic_optimum as economic_optimum
     from jaxfish.manage.optimize import optimize as optimize
     from jaxfish.manage.optimum import Optimum as Optimum
+    from jaxfish.manage.planning import baranov_bias as baranov_bias
+    from jaxfish.manage.planning import plan_season as plan_season
     from jaxfish.solve.equilibrium import equilibrium as equilibrium
+    from jaxfish.solve.season import season as season
     from jaxfish.solve.simulate import simulate as simulate
     from jaxfish.solve.transition import transition as transition
     from jaxfish.stocks.food_chain import FoodChain as FoodChain
+    from jaxfish.stocks.seasonal import SeasonalStock as SeasonalStock
     from jaxfish.stocks.surplus_production import SurplusProduction as SurplusProduction
 
 _HOMES = {
@@ -68,6 +75,8 @@ _HOMES = {
     "ConstantEffort": "fisheries.constant",
     "ConstantF": "fisheries.constant",
     "OpenAccess": "fisheries.open_access",
+    "Cost": "fisheries.prices",
+    "Price": "fisheries.prices",
     "CatchSeries": "fisheries.series",
     "EffortSeries": "fisheries.series",
     "FSeries": "fisheries.series",
@@ -75,13 +84,18 @@ _HOMES = {
     "read": "io.read",
     "assess": "manage.assess",
     "Assessment": "manage.assessment",
+    "deplete": "manage.deplete",
     "economic_optimum": "manage.economics",
     "optimize": "manage.optimize",
     "Optimum": "manage.optimum",
+    "baranov_bias": "manage.planning",
+    "plan_season": "manage.planning",
     "equilibrium": "solve.equilibrium",
+    "season": "solve.season",
     "simulate": "solve.simulate",
     "transition": "solve.transition",
     "FoodChain": "stocks.food_chain",
+    "SeasonalStock": "stocks.seasonal",
     "SurplusProduction": "stocks.surplus_production",
 }
 

@@ -16,6 +16,7 @@ STOCKS = {
     "schaefer": lambda x, unit: jf.SurplusProduction(125 * x * unit, 1000 * unit),
     "through_fox": lambda x, unit: jf.SurplusProduction(125 * unit, 1000 * unit, n=x),
     "food_chain": lambda x, unit: jf.FoodChain(k=1000 * x * unit, half_saturation=jnp.array([100.0, 10.0]) * unit),
+    "seasonal": lambda x, unit: jf.SeasonalStock(1000 * unit, 0.2, 1.0, 0.7 * x, 800 * unit),
     "two_stages": lambda x, unit: TwoStages(capacity=1000 * unit, maturation=0.6 * x),
 }
 
@@ -23,7 +24,7 @@ STEADY_FISHERIES = {
     "constant_f": lambda x, unit: jf.ConstantF(0.1 * x),
     "constant_catch": lambda x, unit: jf.ConstantCatch(30 * x * unit),
     "constant_effort": lambda x, unit: jf.ConstantEffort(0.1 * x),
-    "balanced": lambda x, unit: jf.Balanced(0.0005 * x / unit),
+    "balanced": lambda x, unit: jf.Balanced(0.002 * x / unit),
     "open_access": lambda x, unit: jf.OpenAccess(0.003 * x / unit, initial_effort=0.05),
 }
 FISHERIES = STEADY_FISHERIES | {
@@ -34,12 +35,14 @@ FISHERIES = STEADY_FISHERIES | {
 }
 
 EVERY_PAIR = list(itertools.product(STOCKS, FISHERIES))
+STEADY_PAIRS = [(stock, fishery) for stock, fishery in EVERY_PAIR if stock != "seasonal" and fishery in STEADY_FISHERIES]
 
 
-def covering(fisheries):
-    """Few pairs, among which each stock and each fishery appears."""
-    count = max(len(STOCKS), len(fisheries))
-    return list(itertools.islice(zip(itertools.cycle(STOCKS), itertools.cycle(fisheries)), count))
+def covering(pairs):
+    """Few of these pairs, among which each stock and each fishery appears."""
+    stocks, fisheries = (dict.fromkeys(names) for names in zip(*pairs, strict=True))
+    count = max(len(stocks), len(fisheries))
+    return list(itertools.islice(zip(itertools.cycle(stocks), itertools.cycle(fisheries)), count))
 
 
 def build(pair, x, unit=1.0):

@@ -6,7 +6,7 @@ import pytest
 
 import jaxfish as jf
 
-from pairs import EVERY_PAIR, STEADY_FISHERIES, build, run
+from pairs import EVERY_PAIR, STEADY_PAIRS, build, run
 
 ONES = np.ones(2)
 
@@ -41,7 +41,7 @@ def test_a_run_keeps_the_contract(pair):
 
 @pytest.mark.parametrize("pair", EVERY_PAIR, ids="-".join)
 def test_an_equilibrium_keeps_the_contract(pair):
-    if pair[1] not in STEADY_FISHERIES:
+    if pair not in STEADY_PAIRS:
         with pytest.raises(jf.InputError, match="no steady state"):
             jf.equilibrium(*build(pair, ONES))
         return

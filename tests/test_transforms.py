@@ -6,13 +6,12 @@ import pytest
 
 import jaxfish as jf
 
-from pairs import EVERY_PAIR, FISHERIES, STEADY_FISHERIES, build, covering, run
+from pairs import EVERY_PAIR, STEADY_PAIRS, build, covering, run
 from support import slopes
 
 
-def marked(fisheries):
-    quick = covering(fisheries)
-    pairs = [pair for pair in EVERY_PAIR if pair[1] in fisheries]
+def marked(pairs):
+    quick = covering(pairs)
     return [pytest.param(pair, id="-".join(pair), marks=() if pair in quick else pytest.mark.slow) for pair in pairs]
 
 
@@ -28,7 +27,7 @@ def check_transforms(function):
     np.testing.assert_allclose(jax.jit(jax.hessian(function))(x), curvature, atol=1e-5 * np.abs(curvature).max())
 
 
-@pytest.mark.parametrize("pair", marked(FISHERIES))
+@pytest.mark.parametrize("pair", marked(EVERY_PAIR))
 def test_simulate(pair):
     def outcome(x):
         result = run(pair, x, save_every=1)
@@ -37,7 +36,7 @@ def test_simulate(pair):
     check_transforms(outcome)
 
 
-@pytest.mark.parametrize("pair", marked(STEADY_FISHERIES))
+@pytest.mark.parametrize("pair", marked(STEADY_PAIRS))
 def test_equilibrium(pair):
     def outcome(x):
         result = jf.equilibrium(*build(pair, x))

@@ -85,6 +85,64 @@ def assess(
 
 
 @app.command
+def deplete(
+    file: Path,
+    /,
+    *,
+    method: Literal["continuous", "leslie", "delury"] = "continuous",
+    b: str = "1",
+    natural_mortality: float = 0.0,
+    step: Literal["day", "week", "month"] | None = None,
+    effort_exponent: str = "1",
+    pulse: list[int] | None = None,
+    scan_pulse: bool = False,
+    prior: list[str] | None = None,
+    correction: bool = False,
+    target: float | None = None,
+    time: str | None = None,
+    catch: str | None = None,
+    effort: str | None = None,
+    figure: Path | None = None,
+    as_json: Annotated[bool, Parameter(name="--json")] = False,
+) -> int:
+    """Estimate abundance, catchability and b from one season's catch and effort.
+
+    Args:
+        file: A table with a row for each day, week or month.
+        method: The full model, or a classical regression.
+        b: free, or the exponent of abundance in catch per effort.
+        natural_mortality: Per year.
+        step: The length of a row, where dates and the header do not tell.
+        effort_exponent: free, or the exponent of effort in the catch.
+        pulse: A row, counted from 1, at whose start new fish enter. May be repeated.
+        scan_pulse: Try one more pulse on every row, and keep the best.
+        prior: NAME=MEDIAN,LOG_SD, such as natural_mortality=3,0.3. May be repeated.
+        correction: Ricker's half-step correction, for a regression.
+        target: An escapement to leave. Gives the effort that remains.
+        time: The column of days, weeks or dates, where the header does not tell.
+        catch: The catch column.
+        effort: The effort column.
+        figure: Save a figure, as PNG, PDF or SVG.
+        as_json: Print JSON and nothing else.
+    """
+    from jaxfish.cli import commands
+
+    columns = {"time": time, "catch": catch, "effort": effort, "step": step}
+    options = {
+        "method": method,
+        "b": b,
+        "natural_mortality": natural_mortality,
+        "effort_exponent": effort_exponent,
+        "pulses": pulse or [],
+        "scan_pulse": scan_pulse,
+        "priors": commands.parse_priors(prior or []),
+        "correction": correction,
+        "target": target,
+    }
+    return commands.deplete(file, columns, options, commands.Outputs(None, figure, as_json))
+
+
+@app.command
 def read(
     *files: Path,
     time: str | None = None,

@@ -70,6 +70,16 @@ def assess(files: Sequence[Path], columns: dict[str, Any], options: dict[str, An
     return 1 if single and not result.ok else 0
 
 
+def deplete(file: Path, columns: dict[str, Any], options: dict[str, Any], outputs: Outputs) -> int:
+    _check_outputs(None, outputs.figure, [file])
+    data: Any = jf.read(file, **columns)
+    result = jf.deplete(data, **options)
+    if outputs.figure:
+        _save(result.plot(), outputs.figure)
+    print(json.dumps(result.to_dict(), indent=2) if outputs.as_json else text.depletion(result, data.notes))
+    return 0 if result.ok else 1
+
+
 def read(files: Sequence[Path], columns: dict[str, Any], as_json: bool) -> int:
     data: Any = jf.read(*files, **columns)
 

@@ -1,19 +1,28 @@
 """A stock says how fish grow and die. A fishery says what mortality they meet. They share a `View`."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxfish.core.errors import InputError
-from jaxfish.core.model import Model
+from jaxfish.core.model import Model, replace
 
 State = Any
 """A stock's state: any pytree of amounts that cannot be negative."""
 Own = Any
 """A fishery's own state: any pytree."""
+Held = Literal["mortality", "catch", "effort"]
+
+
+class Catches(NamedTuple):
+    """The size of the catches that a stock is fitted to."""
+
+    largest: float
+    """Per year."""
+    total: float
 
 
 class View(eqx.Module):
@@ -107,21 +116,36 @@ class Stock(Model):
         """The steady state under a fixed `f`, if it has a closed form."""
         return None
 
+    def drawdown(self, held: Held, f: Array, t: ArrayLike) -> Array | None:
+        """The biomass `t` years after `guess()`, with F starting at `f`, if it has a closed form."""
+        return None
+
+    def time_to(self, held: Held, f: Array, share: ArrayLike) -> Array:
+        """The inverse of `drawdown`: the years until a share of the first biomass is left."""
+        raise NotImplementedError
+
+    def with_catchability(self, q: Array) -> "Stock":
+        """A copy whose first F per unit of effort is `q`, as a fit has found it."""
+        return replace(self, {"catchability": q})
+
     def reference_points(self) -> dict[str, Array]:
         """Positive numbers that a fit should report. With `b_msy` and `f_msy` it reports status too."""
         return {}
 
-    def search_limits(self, catch: float) -> dict[str, tuple[float, float]]:
-        """How far a fit may take parameters or reference points, given the largest catch per year."""
+    def search_limits(self, catches: Catches) -> dict[str, tuple[float, float]]:
+        """How far a fit may take parameters or reference points."""
         return {}
 
-    def start_ranges(self, catch: float) -> dict[str, tuple[float, float]]:
+    def start_ranges(self, catches: Catches) -> dict[str, tuple[float, float]]:
         """Where a fit should spread each parameter's starts. The default is tenfold about its value."""
         return {}
 
 
 class Fishery(Model):
     """What fishing mortality a stock meets. Write `mortality`; the other methods have defaults."""
+
+    holds: ClassVar[Held | None] = None
+    """What this fishery keeps constant, if anything. A stock's `drawdown` can then be used."""
 
     @property
     def interval(self) -> float | None:

@@ -1,5 +1,6 @@
 """Catches, abundance indices and effort, joined by time."""
 
+import copy
 import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -46,10 +47,12 @@ class Observations:
 
     Attributes:
         warnings: What was left out, and why.
+        step_known: False where a file did not say how long its rows are.
     """
 
     status = Status.named("ok")
     ok = True
+    step_known = True
 
     def __init__(
         self,
@@ -113,8 +116,14 @@ class Observations:
         idle = (self.effort == 0) & (self.catch > 0)
         if idle.any():
             raise InputError(f"There is catch but no effort in {listing(self.time[idle])}. Mend one or the other.")
+        middle = self.step / 2 if self.step < 1 else 0.0  # A bare year is timed as any other index.
         used = (self.effort > 0) & (self.catch > 0)
-        return {"catch per effort": Index(self.time[used], self.catch[used] / self.effort[used])}
+        return {"catch per effort": Index(self.time[used] + middle, self.catch[used] / self.effort[used])}
+
+    def without_indices(self) -> "Observations":
+        data = copy.copy(self)
+        data.indices = {}
+        return data
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each time, and one column for each series."""

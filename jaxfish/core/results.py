@@ -59,6 +59,11 @@ class Result(eqx.Module):
         return pd.DataFrame({name: column.ravel() for name, column in table.items()})
 
 
+def emptying(time: Array) -> str:
+    """For a repr: when the stock was emptied, if it was."""
+    return f"emptied after {time:.6g} years, " if np.isfinite(time) else ""
+
+
 class Outcome(Result):
     """A stock under a fishery. The first five arrays hold one value for each compartment.
 
@@ -105,15 +110,17 @@ class Trajectory(Outcome):
     Attributes:
         times: Years since the start, both ends included.
         catch: The catch so far in each compartment.
+        emptied_at: When the fishery first emptied a compartment, or infinity. It carries no gradient.
     """
 
     times: Array
     catch: Array
+    emptied_at: Array
 
     def _summary(self) -> str:
         return (
-            f"{len(self.times)} times over {self.times[-1]:g} years, biomass {self.biomass[0].sum():.6g} "
-            f"to {self.biomass[-1].sum():.6g}, catch {self.catch[-1].sum():.6g}"
+            f"{emptying(self.emptied_at)}{len(self.times)} times over {self.times[-1]:g} years, "
+            f"biomass {self.biomass[0].sum():.6g} to {self.biomass[-1].sum():.6g}, catch {self.catch[-1].sum():.6g}"
         )
 
     def to_frame(self) -> "pd.DataFrame":

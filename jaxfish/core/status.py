@@ -25,7 +25,7 @@ _TABLE = {
     "unidentified": (False, "The data do not determine the parameters."),
     "infeasible": (False, "No stable harvest meets the constraints."),
     "unbounded": (False, "The objective has no peak within the search. Give bounds."),
-    "unreachable": (False, "There is no living equilibrium at one end of the transition."),
+    "unreachable": (False, "What was asked for cannot be reached with a living stock."),
 }
 _NAMES = tuple(_TABLE)
 

@@ -129,7 +129,7 @@ def _open_sides(setup: Setup, found: Found, cut: Confidence) -> np.ndarray:
     x[1::tries] = best.x + (edge - best.x[which])[1::tries, None] * ~setup.shapes
     x[np.arange(len(x)), which] = edge
     beyond = confined(setup.limits, which, np.where(side, edge, low[which]), np.where(side, high[which], edge))
-    probes = programs.descend(setup.problem, x, beyond, _PROBE)
+    probes = programs.descend(setup.packed, x, beyond, _PROBE)
     good = np.concatenate([ends.x[plausible(setup, ends, best.value + cut.rise)] for ends in (probes, found.field)])
     return np.array([(good < edges[0] + AT_LIMIT).any(0), (good > edges[1] - AT_LIMIT).any(0)])
 
@@ -167,9 +167,7 @@ def rivals(setup: Setup, found: Found, limits: np.ndarray, cut: Confidence) -> s
 
 
 def unclosed(setup: Setup, limits: np.ndarray) -> str | None:
-    names = [
-        label for label, closed in zip(setup.problem.labels, np.isfinite(limits).all(0), strict=True) if not closed
-    ]
+    names = [label for label, ends in zip(setup.problem.labels, limits.T, strict=True) if not np.isfinite(ends).all()]
     return f"The intervals of {listing(names)} are open: they run into a bound of the search." if names else None
 
 

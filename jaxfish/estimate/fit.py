@@ -1,15 +1,15 @@
 """Fit a stock to catches and abundance indices."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxfish.core.errors import InputError, require_choice, require_count, require_number
 from jaxfish.core.interfaces import Stock
 from jaxfish.core.maths import precision, tiny
-from jaxfish.core.model import replace
 from jaxfish.core.observations import Observations
 from jaxfish.core.status import Status
 from jaxfish.estimate import checks
@@ -20,7 +20,8 @@ from jaxfish.estimate.programs import Description, descend, describe
 from jaxfish.estimate.result import Estimate, Fit, IndexFit
 from jaxfish.estimate.search import Found, search
 from jaxfish.estimate.setup import Options, Setup, set_up
-from jaxfish.solve.coupling import checked_key, checked_stock
+from jaxfish.fisheries.constant import ConstantF
+from jaxfish.solve.coupling import checked_key, checked_stock, meet
 
 INTERVALS = ("profile", "wald", "bootstrap")
 SUBSTEPS = 8
@@ -36,6 +37,8 @@ def fit(
     initial_depletion: float = 1.0,
     b: float = 1.0,
     index_timing: float = 0.0,
+    effort_exponent: float = 1.0,
+    pulses: Sequence[float] = (),
     priors: Mapping[str, tuple[float, float]] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     intervals: str = "profile",
@@ -49,12 +52,14 @@ def fit(
     Args:
         stock: The stock. Its free fields give one of the starts, and the rest stay fixed.
         data: The catches and indices.
-        free: Dotted names of the stock's fields, and "initial_depletion" or "b". Each index's q is always
-            estimated; naming "catchability" also stores the first one in the fitted stock.
+        free: Dotted names of the stock's fields, and "initial_depletion", "b" or "effort_exponent".
+            Each index's q is always estimated; naming "catchability" also stores the first one in the fitted stock.
         method: "ode" takes each catch evenly through its period. "annual" takes one Euler step a period.
         initial_depletion: The first biomass, as a share of unfished.
         b: The index's exponent. Below 1, the index stays high as the stock falls.
         index_timing: How far through the year an index with bare years was taken.
+        effort_exponent: a, where the index is catch per effort and catch grows as effort^a.
+        pulses: Times at which new fish enter. Their sizes are fitted, as "pulse1" and so on.
         priors: (median, log standard deviation) for any estimate, such as "k", "r" or "q".
         bounds: (low, high) for any estimate.
         intervals: "profile", "wald" or "bootstrap". The last two give way to the first where a profile does not close.
@@ -74,7 +79,11 @@ def fit(
     checked_key(key)
     if precision().bits < 64:
         raise InputError("A fit needs float64: its likelihood has valleys too thin for less. Unset JAX_ENABLE_X64.")
-    options = Options(free, method, initial_depletion, b, index_timing, priors or {}, bounds or {}, substeps)
+    if not data.step_known and data.step < 1 and _decays(stock):
+        raise InputError("The stock changes with time, but the length of a row is unknown. Give read a step.")
+    options = Options(
+        free, method, initial_depletion, b, index_timing, priors or {}, bounds or {}, substeps, effort_exponent, pulses
+    )
     setup = set_up(stock, data, options)
     problem, cut = setup.problem, confidence(setup, require_number("level", level, high=1))
     found = search(setup)
@@ -104,7 +113,7 @@ def fit(
     if setup.sets_catchability:
         estimates["catchability"] = estimates["q"]
     return Fit(
-        stock=replace(at.stock, {"catchability": np.asarray(estimates["q"].value)} if setup.sets_catchability else {}),
+        stock=at.stock.with_catchability(jnp.asarray(estimates["q"].value)) if setup.sets_catchability else at.stock,
         estimates=estimates,
         objective=float(found.best.value),
         status=Status.named(verdict.status),
@@ -124,6 +133,12 @@ def fit(
         _found=found,
         _cut=cut,
     )
+
+
+def _decays(stock: Stock) -> bool:
+    """Whether the stock changes at all when it is left alone."""
+    half = jax.tree.map(lambda leaf: leaf / 2, stock.guess())
+    return any(np.any(leaf) for leaf in jax.tree.leaves(meet(stock, ConstantF(0.0), jnp.zeros(()), half, None).change))
 
 
 def require_observations(data: object) -> None:
@@ -152,7 +167,7 @@ def _index_fits(setup: Setup, at: Description) -> dict[str, IndexFit]:
 
 def _step_error(finer: Setup, found: Found, at: Description) -> str | None:
     """Refit with steps half as long, to see whether their length shows in the answer."""
-    refit = descend(finer.problem, found.best.x[None], finer.limits, Budget(50, 1e-8))
+    refit = descend(finer.packed, found.best.x[None], finer.limits, Budget(50, 1e-8))
     shift = float(np.abs(refit.quantities[0] - at.quantities).max())
     if shift < 0.01:
         return None

@@ -151,7 +151,7 @@ def profile_limits(setup: Setup, found: Found, at: Description, cut: Confidence)
             break
         target = (centre + side * pull)[live]
         springs = confined(setup.limits, which[live], target, target, stiffness[live])
-        ends = programs.descend(setup.problem, x[live], springs, _PROFILE)
+        ends = programs.descend(setup.packed, x[live], springs, _PROFILE)
         seen = joined([seen, ends])
         went = side[live] * (ends.quantities[np.arange(len(live)), which[live]] - centre[live])
         root = np.sqrt(2 * np.clip(ends.value - best.value, 0, 1e6))
@@ -170,12 +170,12 @@ def profile_curve(setup: Setup, search: Found, quantity: int, targets: np.ndarra
     def merit(found: Minimum) -> np.ndarray:
         return found.value + pinned.stiffness[:, quantity] * (found.quantities[:, quantity] - targets) ** 2 / 2
 
-    found = programs.descend(setup.problem, np.tile(search.best.x, (len(targets), 1)), pinned, _CURVE)
+    found = programs.descend(setup.packed, np.tile(search.best.x, (len(targets), 1)), pinned, _CURVE)
     field = search.field
     nearest = (field.value + 20 * np.abs(np.nan_to_num(field.quantities[:, quantity]) - targets[:, None])).argmin(1)
     for shift in (0, 1, -1, 1):
         starts = np.roll(found.x, shift, axis=0) if shift else field.x[nearest]
-        other = programs.descend(setup.problem, starts, pinned, _CURVE)
+        other = programs.descend(setup.packed, starts, pinned, _CURVE)
         better = merit(other) < merit(found)
         found = Minimum(*(np.where(better, new.T, old.T).T for new, old in zip(other, found, strict=True)))
     # Where no fit has the value asked for, the nearest one must not pass for it.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,9 @@ class Layout(NamedTuple):
     """The first step of the last catch period."""
     last_catch: Any
     catch_scale: Any
+    total_catch: Any
+    pulse_steps: Any
+    """The steps at whose start new fish enter."""
     counts: Any
     """How many values each index has."""
     log_index: Any
@@ -36,6 +40,8 @@ class Layout(NamedTuple):
     step: Any
     share: Any
     """How far through its step each value was taken."""
+    log_effort: Any
+    """For catch per effort, and otherwise 0."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,27 +58,40 @@ class Series:
         return sum(len(index.value) for index in self.indices.values())
 
 
-def lay_out(data: Observations, *, substeps: int | None, index_timing: float, parameters: int) -> Series:
+def lay_out(
+    data: Observations, *, substeps: int | None, index_timing: float, parameters: int, pulses: Sequence[float]
+) -> Series:
     """Lay out a fit. With `substeps` a year, the model also stops at each index time."""
     edges = _edges(data)
+    if any(np.abs(edges[1:-1] - time).min(initial=1) > _SAME_TIME for time in pulses):
+        raise InputError(f"pulses are at {listing(pulses)}. Each must be the start of a catch period after the first.")
     indices, warnings = _usable(data, edges, index_timing, parameters)
     times = edges if substeps is None else _refined(edges, indices, substeps)
     period = np.searchsorted(edges, times[:-1] + _SAME_TIME / 2) - 1
     steps = len(period)
     length = _bucket(steps, _LEAST_STEPS if substeps is None else _LEAST_SUBSTEPS)
     width = _bucket(max(len(index.value) for index in indices.values()), _LEAST_VALUES)
-    columns = zip(*(_placed(index, times, width) for index in indices.values()), strict=True)
+    placed = [_placed(index, times, width) for index in indices.values()]
     layout = Layout(
-        np.asarray(steps),
-        _padded(np.diff(times), length),
-        _padded(data.catch[period] / data.step, length),
-        np.asarray(np.argmax(period == period[-1])),
-        np.asarray(data.catch[-1]),
-        np.asarray(data.catch.max() / data.step),
-        np.array([len(index.value) for index in indices.values()]),
-        *map(np.stack, columns),
+        steps=np.asarray(steps),
+        dt=_padded(np.diff(times), length),
+        catch_rate=_padded(data.catch[period] / data.step, length),
+        last_period=np.asarray(np.argmax(period == period[-1])),
+        last_catch=np.asarray(data.catch[-1]),
+        catch_scale=np.asarray(data.catch.max() / data.step),
+        total_catch=np.asarray(data.catch.sum()),
+        pulse_steps=np.searchsorted(times, np.asarray(pulses, float) - _SAME_TIME),
+        counts=np.array([len(index.value) for index in indices.values()]),
+        log_effort=_log_effort(data, indices, width),
+        **{name: np.stack([columns[name] for columns in placed]) for name in placed[0]},
     )
     return Series(layout, times, indices, (*data.warnings, *warnings))
+
+
+def _log_effort(data: Observations, indices: dict[str, Index], width: int) -> np.ndarray:
+    if data.indices or data.effort is None:
+        return np.zeros((len(indices), width))
+    return _padded(np.log(data.effort[(data.effort > 0) & (data.catch > 0)]), width)[None]
 
 
 def _bucket(length: int, least: int) -> int:
@@ -105,8 +124,11 @@ def _usable(
     if not data.abundance():
         raise InputError("There is no index or effort, and catch alone cannot give status. Add one of them.")
     # With fewer values the model could pass through them all, and the likelihood would have no maximum.
-    least = parameters + 3
+    # A season may be very short, so it is allowed the bare minimum.
+    least = parameters + (2 if data.step < 1 else 3)
     usable, warnings = {}, []
+    if not data.indices and data.effort is not None and (blank := int(((data.effort > 0) & (data.catch == 0)).sum())):
+        warnings.append(f"{blank} rows have effort but no catch. Zero has no log, so they are left out.")
     for name, index in data.abundance().items():
         dated = data.step < 1 or (index.time % 1 != 0).any()
         times = index.time + (0 if dated else timing)
@@ -119,7 +141,9 @@ def _usable(
             continue
         usable[name] = Index(times[inside], index.value[inside], None if index.se is None else index.se[inside])
     if not usable:
-        raise InputError(" ".join([*warnings, "Add more years, or free fewer parameters."]))
+        raise InputError(
+            " ".join([*warnings, f"Add more {'years' if data.step >= 1 else 'rows'}, or free fewer parameters."])
+        )
     return usable, warnings
 
 
@@ -131,8 +155,9 @@ def _refined(edges: np.ndarray, indices: dict[str, Index], substeps: int) -> np.
     return np.union1d(grid, taken[np.abs(grid[nearest] - taken) > 2 * _SAME_TIME])
 
 
-def _placed(index: Index, times: np.ndarray, width: int) -> list[np.ndarray]:
+def _placed(index: Index, times: np.ndarray, width: int) -> dict[str, np.ndarray]:
     step = (np.searchsorted(times, index.time + 2 * _SAME_TIME) - 1).clip(0, len(times) - 2)
     share = ((index.time - times[step]) / (times[step + 1] - times[step])).clip(0, 1)
     weight = np.ones(len(step)) if index.se is None else (index.se.mean() / index.se) ** 2
-    return [_padded(column, width) for column in (np.log(index.value), weight, step, share)]
+    columns = {"log_index": np.log(index.value), "weight": weight, "step": step, "share": share}
+    return {name: _padded(column, width) for name, column in columns.items()}

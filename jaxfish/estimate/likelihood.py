@@ -19,6 +19,7 @@ from jaxfish.core.maths import divide, poison, precision, tiny
 from jaxfish.core.model import parameters, replace
 from jaxfish.estimate.layout import Layout
 from jaxfish.fisheries.constant import ConstantCatch
+from jaxfish.solve.coupling import unfished_view
 from jaxfish.solve.equilibrium import unfished
 from jaxfish.solve.march import RungeKutta4, stride
 
@@ -45,7 +46,7 @@ class Problem(eqx.Module):
 
     stock: Stock
     settings: dict[str, Any]
-    """`initial_depletion` and `b`: parameters of the fit, not of the stock."""
+    """Parameters of the fit and not of the stock, such as `initial_depletion`."""
     layout: Layout
     prior_mean: Any
     prior_precision: Any
@@ -53,6 +54,8 @@ class Problem(eqx.Module):
     slots: tuple[Slot, ...] = eqx.field(static=True)
     derived: tuple[str, ...] = eqx.field(static=True)
     method: str = eqx.field(static=True)
+    per_effort: bool = eqx.field(static=True)
+    """Whether the index is catch per effort, and so follows catchability as well as biomass."""
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -66,12 +69,19 @@ class Problem(eqx.Module):
 class Path(NamedTuple):
     biomass: Array
     """Total biomass at the start of each step, and at the end."""
+    exposed: Array | None
+    """The same, weighted by catchability over its first value, where the index is catch per effort."""
     unfished: Array
     state: State
     """The state at the end."""
     last_exposure: Array
     """The integral of biomass over the last catch period."""
     shortfall: Array
+
+    @property
+    def seen(self) -> Array:
+        """What the indices follow."""
+        return self.biomass if self.exposed is None else self.exposed
 
 
 class Trial(NamedTuple):
@@ -108,38 +118,65 @@ def assemble(problem: Problem, x: Array) -> tuple[Stock, dict[str, Any]]:
     return replace(problem.stock, changes), settings
 
 
-def run(problem: Problem, stock: Stock, depletion: Array) -> Path:
+def pulse_names(count: int) -> list[str]:
+    return [f"pulse{i + 1}" for i in range(count)]
+
+
+def _opening(stock: Stock, depletion: Array) -> tuple[State, Array]:
+    """The first state, and the unfished biomass."""
+    state, found = unfished(stock)
+    full = poison(stock.biomass(state), ~found)
+    # Whatever in the state is not biomass, such as a resource, stays at its unfished level.
+    shares = jax.tree.map(divide, stock.from_biomass(depletion * full), stock.from_biomass(full))
+    return jax.tree.map(jnp.multiply, state, shares), full
+
+
+def _recruited(stock: Stock, state: State, biomass: Array) -> State:
+    more, none = stock.from_biomass(biomass), stock.from_biomass(jnp.zeros_like(biomass))
+    return jax.tree.map(lambda leaf, more, none: leaf + more - none, state, more, none)
+
+
+def run(problem: Problem, stock: Stock, settings: dict[str, Any]) -> Path:
     layout, solver = problem.layout, SOLVERS[problem.method]
+    pulses = jnp.array([settings[name] for name in pulse_names(len(layout.pulse_steps))])
+    state, full = _opening(stock, settings["initial_depletion"])
+    first = stock.biomass(state).sum()
+
+    def per_effort(state: State) -> Array:
+        return (unfished_view(stock, state).catchability * stock.biomass(state)).sum()
 
     def step(i: Array, path: Path) -> Path:
         new = stride(stock, ConstantCatch(layout.catch_rate[i]), solver, path.state, layout.dt[i])
+        state, exposed = new.state, path.exposed
+        if len(pulses):
+            state = _recruited(stock, state, full / full.sum() * (pulses * (layout.pulse_steps == i + 1)).sum())
+        if exposed is not None:
+            exposed = jax.lax.dynamic_update_index_in_dim(exposed, per_effort(state) * unit, i + 1, 0)
         return Path(
-            jax.lax.dynamic_update_index_in_dim(path.biomass, stock.biomass(new.state).sum(), i + 1, 0),
+            jax.lax.dynamic_update_index_in_dim(path.biomass, stock.biomass(state).sum(), i + 1, 0),
+            exposed,
             path.unfished,
-            new.state,
+            state,
             jnp.where(i >= layout.last_period, path.last_exposure + new.exposure, 0.0),
             path.shortfall + new.shortfall,
         )
 
-    state, found = unfished(stock)
-    full = poison(stock.biomass(state), ~found)
-    biomass = jnp.full(len(layout.dt) + 1, depletion * full.sum())
-    # Whatever in the state is not biomass, such as a resource, stays at its unfished level.
-    shares = jax.tree.map(divide, stock.from_biomass(depletion * full), stock.from_biomass(full))
-    first = Path(biomass, full.sum(), jax.tree.map(jnp.multiply, state, shares), jnp.zeros(()), jnp.zeros(()))
-    return jax.lax.fori_loop(0, layout.steps, step, first)
+    biomass, zero = jnp.full(len(layout.dt) + 1, first), jnp.zeros(())
+    exposed, unit = (biomass, first / per_effort(state)) if problem.per_effort else (None, 1.0)
+    return jax.lax.fori_loop(0, layout.steps, step, Path(biomass, exposed, full.sum(), state, zero, zero))
 
 
 def trial(problem: Problem, x: Array) -> Trial:
     stock, settings = assemble(problem, x)
-    return Trial(x, stock.reference_points(), settings, run(problem, stock, settings["initial_depletion"]))
+    return Trial(x, stock.reference_points(), settings, run(problem, stock, settings))
 
 
-def log_ratio(layout: Layout, b: Array, biomass: Array, i: Array) -> Array:
-    """log I - b log B, for the i-th value of each index."""
+def log_ratio(layout: Layout, settings: dict[str, Any], biomass: Array, i: Array) -> Array:
+    """log I - b log B, less the part that effort explains, for the i-th value of each index."""
     step, share = layout.step[:, i], layout.share[:, i]
     before, after = jnp.stack([jax.lax.dynamic_slice_in_dim(biomass, start, 2) for start in step], axis=1)
-    return layout.log_index[:, i] - b * jnp.log((1 - share) * before + share * after)
+    observed = layout.log_index[:, i] - (settings["effort_exponent"] - 1) * layout.log_effort[:, i]
+    return observed - settings["b"] * jnp.log((1 - share) * before + share * after)
 
 
 def moments(layout: Layout, row: Callable[[Array], Array]) -> tuple[Array, Array]:
@@ -167,7 +204,7 @@ def _reference_points(stock: Stock) -> dict[str, Array]:
 def derived_names(stock: Stock, indices: int) -> list[str]:
     points = list(_reference_points(stock))
     status = ["b_over_bmsy", "f_over_fmsy"] if {"b_msy", "f_msy"} <= set(points) else []
-    return [*points, *status, "depletion", *q_names(indices)]
+    return [*points, *status, "depletion", *["escapement"] * (not stock.has_steady_state), *q_names(indices)]
 
 
 def q_names(indices: int) -> list[str]:
@@ -180,6 +217,7 @@ def _derived(problem: Problem, points: dict[str, Array], path: Path, log_q: Arra
     last = path.biomass[layout.last_period]
     f = layout.last_catch / path.last_exposure
     values = points | {"depletion": last / path.unfished}
+    values["escapement"] = path.biomass[layout.steps]
     if "b_over_bmsy" in problem.derived:
         values |= {"b_over_bmsy": last / values["b_msy"], "f_over_fmsy": f / values["f_msy"]}
     logs = {name: jnp.log(jnp.maximum(value, tiny())) for name, value in values.items()}
@@ -234,7 +272,7 @@ class Evaluation(NamedTuple):
 
 def evaluate(problem: Problem, x: Array) -> Evaluation:
     layout, at = problem.layout, trial(problem, x)
-    mean, scatter = moments(layout, lambda i: log_ratio(layout, at.settings["b"], at.path.biomass, i)[:, None])
+    mean, scatter = moments(layout, lambda i: log_ratio(layout, at.settings, at.path.seen, i)[:, None])
     offsets, penalties, quantities = terms(problem, at, mean[:, 0])
     spread = variances(layout, about_q(layout, scatter, offsets[:, None]))
     return Evaluation(varying(layout, spread, penalties), quantities, spread, mean[:, 0] - offsets, at)

@@ -14,7 +14,8 @@ from jaxfish.batch.sweep import chunk_rows
 from jaxfish.core.interfaces import State, Stock
 from jaxfish.estimate import likelihood
 from jaxfish.estimate.likelihood import Problem
-from jaxfish.estimate.marquardt import Budget, Limits, Local, Minimum, joined, minimize
+from jaxfish.estimate.marquardt import Budget, Limits, Local, Minimum, minimize
+from jaxfish.estimate.packing import Form, Packed
 from jaxfish.fisheries.constant import ConstantF
 from jaxfish.solve.coupling import meet
 from jaxfish.solve.equilibrium import unfished
@@ -39,8 +40,8 @@ def _gauss_newton(problem: Problem, x: Array) -> Local:
         return jax.tree.map(lambda value, slope: jnp.concatenate([value[..., None], slope], -1), *outputs)
 
     def row(i: Array) -> Array:
-        inputs = ((part.settings["b"], part.path.biomass) for part in (at, slopes))
-        return pushed(lambda b, biomass: likelihood.log_ratio(layout, b, biomass, i), *inputs)
+        inputs = ((part.settings, part.path.seen) for part in (at, slopes))
+        return pushed(lambda settings, seen: likelihood.log_ratio(layout, settings, seen, i), *inputs)
 
     mean, scatter = likelihood.moments(layout, row)
     offsets, penalties, quantities = pushed(
@@ -58,35 +59,41 @@ def descend_one(problem: Problem, x: Array, limits: Limits, budget: Budget) -> M
     return found._replace(value=found.value + likelihood.constants(problem))
 
 
-@eqx.filter_jit
-def _descend(problem: Problem, x: Array, limits: Limits, budget: Budget) -> Minimum:
-    return jax.vmap(lambda x, limits: descend_one(problem, x, limits, budget))(x, limits)
+@functools.partial(jax.jit, static_argnums=1)
+def _descend(numbers: Array, form: Form, x: Array, limits: Array, budget: Array) -> Array:
+    problem = Packed(numbers, form).unpacked()
+    found = jax.vmap(lambda x, limits: descend_one(problem, x, Limits(*limits), Budget(*budget)))(x, limits)
+    return jnp.column_stack([found.value, found.converged, found.steps, found.x, found.quantities])
 
 
-def descend(problem: Problem, x: np.ndarray, limits: Limits, budget: Budget) -> Minimum:
+def descend(problem: Packed, x: np.ndarray, limits: Limits, budget: Budget) -> Minimum:
     """Descend from each row of `x`. The limits are shared, or have a row each."""
-    shape = (len(x), len(problem.labels))
-    limits, parts = Limits(*(np.broadcast_to(part, shape) for part in limits)), []
-    for rows in chunk_rows(len(x), 1 if len(x) == 1 else LANES):
-        lanes = Limits(*(part[rows] for part in limits))
-        parts.append(_descend(problem, x[rows], lanes, Budget(*map(np.asarray, budget))))  # pyright: ignore
-    found = Minimum(*(column[: len(x)] for column in joined(parts)))
-    return found._replace(value=np.where(np.isfinite(found.value), found.value, np.inf))
+    count, size = x.shape
+    table = np.empty((count, 3, limits.low.shape[-1]))
+    table[:, 0], table[:, 1], table[:, 2] = limits
+    chunks = chunk_rows(count, 1 if count == 1 else LANES)
+    ends = np.concatenate([_descend(*problem, x[rows], table[rows], np.array(budget, float)) for rows in chunks])[
+        :count
+    ]
+    value = np.where(np.isfinite(ends[:, 0]), ends[:, 0], np.inf)
+    return Minimum(ends[:, 3 : 3 + size], value, ends[:, 3 + size :], ends[:, 1] > 0, ends[:, 2])
 
 
-@eqx.filter_jit
-def _screen(problem: Problem, x: Array, limits: Limits) -> Array:
+@functools.partial(jax.jit, static_argnums=1)
+def _screen(numbers: Array, form: Form, x: Array, limits: Array) -> Array:
+    problem = Packed(numbers, form).unpacked()
+
     def merit(x: Array) -> Array:
         found = likelihood.evaluate(problem, x)
-        return found.value + limits.cost(found.quantities)
+        return found.value + Limits(*limits).cost(found.quantities)
 
-    return jax.lax.map(merit, x, batch_size=2 * LANES)  # Small enough to stay in the processor's cache.
+    merits = jax.lax.map(merit, x, batch_size=2 * LANES)  # Small enough to stay in the processor's cache.
+    return jnp.where(jnp.isfinite(merits), merits, jnp.inf)
 
 
-def screen(problem: Problem, x: np.ndarray, limits: Limits) -> np.ndarray:
+def screen(problem: Packed, x: np.ndarray, limits: Limits) -> np.ndarray:
     """A ranking of the rows of `x`: the objective less a constant, plus the cost of passing a limit."""
-    merit = np.asarray(_screen(problem, x, limits))  # pyright: ignore
-    return np.where(np.isfinite(merit), merit, np.inf)
+    return np.asarray(_screen(*problem, x, np.array(limits)))
 
 
 class Description(NamedTuple):
@@ -110,7 +117,7 @@ def _describe(problem: Problem, x: Array) -> Description:
     evaluate = functools.partial(likelihood.evaluate, problem)
     (found, slopes), (_, curves) = _with_slopes(lambda x: _with_slopes(evaluate, x), x)
     layout, path, stock = problem.layout, found.trial.path, likelihood.assemble(problem, x)[0]
-    ratio = functools.partial(likelihood.log_ratio, layout, found.trial.settings["b"], path.biomass)
+    ratio = functools.partial(likelihood.log_ratio, layout, found.trial.settings, path.seen)
     ratios = jax.vmap(ratio, out_axes=1)(jnp.arange(layout.weight.shape[1]))
     return Description(
         gradient=slopes.value,

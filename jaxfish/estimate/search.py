@@ -16,7 +16,7 @@ from jaxfish.estimate.setup import Setup
 
 _CANDIDATES = 1024
 HEAT = Budget(15, 1e-6)
-_FINAL = Budget(3000)
+_FINAL = Budget(1500)
 _MOST_HEATS = 14
 _LEADERS = 8
 _DISTINCT = 0.05
@@ -30,13 +30,13 @@ class Found(NamedTuple):
     """Where every start ended."""
 
 
-def search(setup: Setup, descend: Callable = programs.descend, screen: Callable = programs.screen) -> Found:
-    """Find the best optimum. A benchmark can put its own `descend` and `screen` through the same race."""
-    problem, limits = setup.problem, setup.limits
+def search(setup: Setup, descend: Callable = programs.descend) -> Found:
+    """Find the best optimum. A benchmark passes its own `descend`, to record the starts."""
+    problem, limits = setup.packed, setup.limits
     random = np.random.default_rng(0)
 
     def heat(kept: np.ndarray, candidates: np.ndarray) -> Minimum:
-        fresh = _best_of_each_region(candidates, screen(problem, candidates, limits), LANES - len(kept))
+        fresh = _best_of_each_region(candidates, programs.screen(problem, candidates, limits), LANES - len(kept))
         return descend(problem, np.concatenate([kept, fresh]), limits, HEAT)
 
     heats = [heat(setup.given[None], _spread(setup.box, _CANDIDATES, random))]
@@ -71,9 +71,10 @@ def _offspring(leaders: np.ndarray, setup: Setup, random: np.random.Generator) -
 def _best_of_each_region(candidates: np.ndarray, merit: np.ndarray, regions: int) -> np.ndarray:
     """The best candidate near each of the first few, so that the starts stay spread out."""
     centres = candidates[:regions]
-    nearest = ((centres**2).sum(1) - 2 * candidates @ centres.T).argmin(1)
-    order = np.lexsort((merit, nearest))
-    return candidates[order[np.unique(nearest[order], return_index=True)[1]]]
+    nearest = (candidates @ centres.T - (centres**2).sum(1) / 2).argmax(1)
+    order, best = np.argsort(-merit), np.arange(regions)
+    best[nearest[order]] = order  # The last to be written in each region is its best.
+    return candidates[best]
 
 
 def _leaders(heat: Minimum) -> np.ndarray:

@@ -1,22 +1,23 @@
 """From `fit`'s arguments to a problem, its limits and the box that its starts fill."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxfish.core.domains import POSITIVE, Domain
 from jaxfish.core.errors import InputError, listing, require_choice, require_number
-from jaxfish.core.interfaces import Stock
+from jaxfish.core.interfaces import Catches, Stock
 from jaxfish.core.model import Parameter, checked_bounds, free_names, parameters
 from jaxfish.core.observations import Observations
 from jaxfish.estimate.layout import Series, lay_out
-from jaxfish.estimate.likelihood import SOLVERS, Problem, Slot, derived_names, q_names
+from jaxfish.estimate.likelihood import SOLVERS, Problem, Slot, derived_names, pulse_names, q_names
 from jaxfish.estimate.marquardt import Limits
+from jaxfish.estimate.packing import Packed, pack
 
-_SETTING_LIMITS = {"initial_depletion": (0.01, 2.0), "b": (0.05, 5.0)}
-_SETTING_STARTS = {"initial_depletion": (0.1, 1.0), "b": (0.5, 1.5)}
+_SETTING_LIMITS = {"initial_depletion": (0.01, 2.0), "b": (0.05, 5.0), "effort_exponent": (0.05, 5.0)}
+_SETTING_STARTS = {"initial_depletion": (0.1, 1.0), "b": (0.5, 1.5), "effort_exponent": (0.5, 1.5)}
 _START_SPREAD = math.log(10)
 _LIMIT_SPREAD = math.log(1e5)
 _NARROW = math.log(1e3)
@@ -34,10 +35,13 @@ class Options(NamedTuple):
     priors: Mapping[str, Any]
     bounds: Mapping[str, Any]
     substeps: int
+    effort_exponent: float = 1.0
+    pulses: Sequence[float] = ()
 
 
 class Setup(NamedTuple):
     problem: Problem
+    packed: Packed
     series: Series
     limits: Limits
     given: np.ndarray
@@ -60,8 +64,17 @@ def set_up(stock: Stock, data: Observations, options: Options) -> Setup:
     slots = [slot for name in asked if name != "catchability" for slot in _slots(name, known[name])]
     if not slots:
         raise InputError("free names only catchability, which every fit estimates. Free another field too.")
+    if "catchability" in asked and np.ndim(known["catchability"].value):
+        raise InputError("free names catchability, which has several values here. Leave it out: q is always estimated.")
+    per_effort = not data.indices
+    if not per_effort and ("effort_exponent" in asked or options.effort_exponent != 1):
+        raise InputError("effort_exponent needs catch per effort, but this fit uses an index. Leave one out.")
+    for name in pulse_names(len(options.pulses)):
+        slots.append(Slot(name, name, None, POSITIVE))
+        known[name] = Parameter(0.5 * data.catch.sum() or 1.0, POSITIVE, False)
     substeps = options.substeps if options.method == "ode" else None
-    series = lay_out(data, substeps=substeps, index_timing=checked_timing(options.index_timing), parameters=len(slots))
+    timing = checked_timing(options.index_timing)
+    series = lay_out(data, substeps=substeps, index_timing=timing, parameters=len(slots), pulses=options.pulses)
     for name in q_names(len(series.indices)):
         if name in options.priors or name in options.bounds:
             slots.append(Slot(name, name, None, POSITIVE))
@@ -69,10 +82,17 @@ def set_up(stock: Stock, data: Observations, options: Options) -> Setup:
     derived = tuple(name for name in derived_names(stock, len(series.indices)) if name not in known)
     names = [*(slot.field for slot in slots), *derived]
     priors = _priors(options.priors, names, [*(slot.domain for slot in slots), *[POSITIVE] * len(derived)])
-    problem = Problem(stock, settings, series.layout, *priors, tuple(slots), derived, options.method)
+    problem = Problem(stock, settings, series.layout, *priors, tuple(slots), derived, options.method, per_effort)
     given = np.array([_coordinate(slot, known[slot.field]) for slot in slots])
     bounded = np.array([slot.field in options.bounds for slot in slots])
-    return Setup(problem, series, *_ranges(problem, names, given, options.bounds), bounded, "catchability" in asked)
+    return Setup(
+        problem,
+        pack(problem),
+        series,
+        *_ranges(problem, names, given, options.bounds),
+        bounded,
+        "catchability" in asked,
+    )
 
 
 def checked_timing(timing: Any) -> float:
@@ -136,7 +156,8 @@ def _ranges(
 ) -> tuple[Limits, np.ndarray, np.ndarray, np.ndarray]:
     """The `limits`, `given`, `box` and `shapes` of a `Setup`."""
     _require_estimated("bounds", bounds, names)
-    count, catch, domains = len(given), float(problem.layout.catch_scale), problem.domains
+    count, domains = len(given), problem.domains
+    catch = Catches(float(problem.layout.catch_scale), float(problem.layout.total_catch))
 
     def around(spread: float, hints: Mapping[str, Any]) -> np.ndarray:
         ranges = np.tile([-np.inf, np.inf], (len(names), 1))

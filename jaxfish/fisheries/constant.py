@@ -1,14 +1,14 @@
 """Fisheries that hold one thing constant: mortality, catch or effort."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfish.core.domains import nonnegative
 from jaxfish.core.errors import InputError
-from jaxfish.core.interfaces import Fishery, Own, View
+from jaxfish.core.interfaces import Fishery, Held, Own, View
 from jaxfish.core.maths import divide
 
 Selectivity = Callable[[Array, Array], Array]
@@ -31,6 +31,8 @@ class ConstantF(Fishery):
         selectivity: A curve that scales `f` by size, on a stock with sizes.
     """
 
+    holds: ClassVar[Held | None] = "mortality"
+
     f: Any = nonnegative(array=True)
     selectivity: Selectivity | None = None
 
@@ -49,6 +51,8 @@ class ConstantCatch(Fishery):
         selectivity: A curve that shares a total out by size, on a stock with sizes.
     """
 
+    holds: ClassVar[Held | None] = "catch"
+
     rate: Any = nonnegative(array=True)
     selectivity: Selectivity | None = None
 
@@ -65,6 +69,8 @@ class ConstantEffort(Fishery):
     Attributes:
         effort: One number, or one for each gear (for each compartment, on a stock without gears).
     """
+
+    holds: ClassVar[Held | None] = "effort"
 
     effort: Any = nonnegative(array=True)
 

@@ -8,9 +8,10 @@ from typing import Any, overload
 
 import numpy as np
 
-from jaxfish.core.errors import InputError
+from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.observations import Index, Observations
 from jaxfish.io.roles import Choices, Roles, assign, find_column, quoted, words
+from jaxfish.io.seasons import STEPS, season_observations
 from jaxfish.io.table import Table, load
 
 _LEAST_LOG_ERROR, _LARGEST_LOG_ERROR = 0.005, 2.0
@@ -29,6 +30,7 @@ def read(  # pyright: ignore[reportInconsistentOverload]
     catch: str | None = None,
     index: str | Sequence[str] | None = None,
     effort: str | None = None,
+    step: str | None = None,
 ) -> Observations | dict[str, Observations | InputError]:
     """Read one or more tables, and join them by time.
 
@@ -42,10 +44,13 @@ def read(  # pyright: ignore[reportInconsistentOverload]
         catch: The catch column, likewise.
         index: The index column or columns. No other is then taken as an index.
         effort: The effort column.
+        step: "day", "week" or "month", for a season whose dates and header do not give a row's length.
     """
     if not paths:
         raise InputError("There is no file to read. Give a table with years, catches and an index.")
     choices = Choices(time, catch, [index] if isinstance(index, str) else list(index or ()), effort, by)
+    if step is not None:
+        require_choice("step", step, STEPS)
     tables = [load(path) for path in paths]
     _require_columns(tables, choices)
     if by is not None and by.casefold() in ("year", (time or "").casefold()):
@@ -53,8 +58,8 @@ def read(  # pyright: ignore[reportInconsistentOverload]
     sources = [(table, assign(table, choices)) for table in tables]
     _require_roles(sources)
     if by is None:
-        return _observations(sources, Path(paths[0]).stem if isinstance(paths[0], str | os.PathLike) else "")
-    return {name: _attempt(parts, name) for name, parts in _by_stock(sources, by).items()}
+        return _observations(sources, Path(paths[0]).stem if isinstance(paths[0], str | os.PathLike) else "", step)
+    return {name: _attempt(parts, name, step) for name, parts in _by_stock(sources, by).items()}
 
 
 def _require_columns(tables: list[Table], choices: Choices) -> None:
@@ -97,21 +102,24 @@ def _by_stock(sources: list[_Source], by: str) -> dict[str, list[_Source]]:
     return stocks
 
 
-def _attempt(sources: list[_Source], name: str) -> Observations | InputError:
+def _attempt(sources: list[_Source], name: str, step: str | None) -> Observations | InputError:
     try:
-        return _observations(sources, name)
+        return _observations(sources, name, step)
     except InputError as error:
         return error
 
 
-def _observations(sources: list[_Source], name: str) -> Observations:
+def _observations(sources: list[_Source], name: str, step: str | None) -> Observations:
+    if step or any(roles.clocks for _, roles in sources):
+        if len(sources) > 1:
+            raise InputError("A season is read from one table. Put its catch and effort together.")
+        data = season_observations(*sources[0], step, name)
+        data.warnings += _unused(*sources[0])
+        return data
     notes, warnings, indices, series = [], [], {}, {}
     for table, roles in sources:
         notes.append(f"Columns of {table.source}: {roles.describe()}.")
-        if roles.unknown:
-            warnings.append(
-                f"{table.source}: {quoted(roles.unknown)} not used. If one is an index, name it with --index."
-            )
+        warnings += _unused(table, roles)
         times = _times(table, roles)
         for role, column in (("catch", roles.catch), ("effort", roles.effort)):
             if column:
@@ -129,7 +137,13 @@ def _observations(sources: list[_Source], name: str) -> Observations:
     effort = [series["effort"].get(time, np.nan) for time in times] if "effort" in series else None
     data = Observations(times, list(series["catch"].values()), indices, effort=effort, name=name, notes=notes)
     data.warnings += tuple(warnings)
+    data.step_known = all(roles.in_years() for _, roles in sources)
     return data
+
+
+def _unused(table: Table, roles: Roles) -> tuple[str, ...]:
+    remedy = "" if roles.clocks else " If one is an index, name it with --index."
+    return (f"{table.source}: {quoted(roles.unknown)} not used.{remedy}",) if roles.unknown else ()
 
 
 def _retimed(index: Index, times: np.ndarray) -> Index:

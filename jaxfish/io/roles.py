@@ -16,6 +16,7 @@ _WORDS = {
     "catch": {"catch", "catches", "landings", "yield", "ct", "obsc", "captura", "capturas", "desembarque"},
     "time": {"year", "years", "yr", "time", "ano", "annee"},
 }
+_CLOCKS = {"date", "day", "days", "week", "weeks", "month", "months", "period", "pass"}
 # A header with one of these words may be a ratio, a logarithm, a count or a time, and not the series that it names.
 _DOUBTS = {"log", "ln", "per", "rate", "anomaly", "timing", "month", "timei", "timec", "std", "n"}
 
@@ -39,9 +40,16 @@ class Roles(NamedTuple):
     own_times: dict[str, str]
     """For an index that has one, its column of times."""
     unknown: list[str]
+    clocks: list[str]
+    """The columns that could count a season's rows. Empty for a table of years."""
+    weight: str | None
+
+    def in_years(self) -> bool:
+        """Whether the time's header says that it counts years."""
+        return bool((_WORDS["time"] - {"time"}) & set(words(self.time)))
 
     def describe(self) -> str:
-        named = [("time", self.time), ("catch", self.catch), ("effort", self.effort)]
+        named = [("time", self.time), ("catch", self.catch), ("effort", self.effort), ("weight", self.weight)]
         for index, spread in self.indices.items():
             named += [("index", index), ("its error", spread), ("its time", self.own_times.get(index))]
         return ", ".join(f'{role} = "{column}"' for role, column in named if column)
@@ -87,6 +95,11 @@ def assign(table: Table, choices: Choices) -> Roles:
         return next(iter(candidates), None)
 
     time = single("time")
+    clocks = [column for column in ([chosen["time"]] if chosen["time"] else rest) if _CLOCKS & set(words(column)[:1])]
+    if time and time not in clocks and len(set(table.cells(time))) > 1:
+        clocks = []
+    time = next(iter(clocks), time)
+    weight = next((column for column in rest if clocks and _is_weight(column)), None)
     if time is None:
         raise InputError(f"{table.source} has no year column among {quoted(table.header)}. Name it with --time.")
     spreads = [column for column, found in rest.items() if found == "spread"]
@@ -94,11 +107,15 @@ def assign(table: Table, choices: Choices) -> Roles:
         indices = [c for c, found in rest.items() if found == "index" or (found is None and _partner(c, spreads))]
         indices = [column for column in indices if not _about(column, indices) and not _counts_rows(table, column)]
     errors = {index: _partner(index, spreads) or _bare(spreads, indices) for index in indices}
-    clocks = [column for column, found in rest.items() if found == "own time"]
-    own_times = {index: clock for index in indices if (clock := _partner(index, clocks))}
-    used = (*errors, *errors.values(), *own_times.values())
+    timings = [column for column, found in rest.items() if found == "own time"]
+    own_times = {index: timing for index in indices if (timing := _partner(index, timings))}
+    used = (*errors, *errors.values(), *own_times.values(), *clocks, weight)
     unknown = [c for c, found in rest.items() if found not in ("limit", "catch", "effort", "time") and c not in used]
-    return Roles(time, single("catch"), single("effort"), errors, own_times, unknown)
+    return Roles(time, single("catch"), single("effort"), errors, own_times, unknown, clocks, weight)
+
+
+def _is_weight(column: str) -> bool:
+    return bool({"mean", "avg", "average"} & set(words(column)) and {"weight", "mass", "wt"} & set(words(column)))
 
 
 def _about(column: str, indices: list[str]) -> bool:

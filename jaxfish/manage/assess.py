@@ -125,7 +125,11 @@ def _assess(name: str, data: Observations, plan: _Plan) -> Assessment:
     stock = SurplusProduction(catch, 10 * catch, n)
     fitted = fit(stock, data, free=plan.free, initial_depletion=depletion, b=b, **plan.options)
     known = {"n": Estimate(n, n, n) if fitted.ok else Estimate(n, math.nan, math.nan)} | fitted.estimates
-    warnings, diagnostics, advice = list(fitted.warnings), _diagnostics(fitted), no_advice()
+    warnings, diagnostics, advice = (
+        list(fitted.warnings),
+        {"status_year": float(data.time[-1])} | fit_diagnostics(fitted),
+        no_advice(),
+    )
     if "n" in plan.free and math.isfinite(fitted.objective):
         diagnostics["shape_profile"] = _shape_profile(fitted)
         warnings.append(_shape_warning(diagnostics["shape_profile"]))
@@ -140,14 +144,13 @@ def _assess(name: str, data: Observations, plan: _Plan) -> Assessment:
     )
 
 
-def _diagnostics(fitted: Fit) -> dict[str, Any]:
+def fit_diagnostics(fitted: Fit) -> dict[str, Any]:
     q = [fitted.estimates[name].value for name in q_names(len(fitted.indices))]
     indices = {
         name: {"values": len(i.time), "q": q, "sigma": i.sigma, "autocorrelation": autocorrelation(i.residual)}
         for (name, i), q in zip(fitted.indices.items(), q, strict=True)
     }
     return {
-        "status_year": float(fitted.data.time[-1]),
         "intervals": fitted.intervals,
         "starts": fitted.starts,
         "starts_at_best": fitted.starts_at_best,

@@ -44,11 +44,13 @@ class Assessment(Result):
         """Whether the search settled on an optimum that the data identify."""
         return bool(self.ok)
 
+    def _advice_text(self) -> str:
+        return "none" if self.advice["catch"] is None else f"a catch of {self.advice['catch']:.5g}"
+
     def _summary(self) -> str:
         notes = "".join(f"\n  ! {warning}" for warning in self.warnings)
-        catch = "none" if self.advice["catch"] is None else f"a catch of {self.advice['catch']:.5g}"
         head = f"name={self.name!r}, method={self.method}, objective={self.objective:.5f}"
-        return f"{head}{estimates_text(self.estimates)}\n  advice: {catch}{notes}\n"
+        return f"{head}{estimates_text(self.estimates)}\n  advice: {self._advice_text()}{notes}\n"
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data for JSON, with None for whatever is not finite."""

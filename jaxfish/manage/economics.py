@@ -13,6 +13,7 @@ from jaxfish.core.interfaces import Stock
 from jaxfish.core.maths import divide, poison, tiny
 from jaxfish.core.results import Equilibrium
 from jaxfish.fisheries.constant import ConstantEffort
+from jaxfish.fisheries.prices import Cost, Price
 from jaxfish.manage.optimum import Optimum
 from jaxfish.solve import coupling
 from jaxfish.solve.equilibrium import equilibrium, unfished
@@ -21,8 +22,8 @@ from jaxfish.solve.relax import constant, differentiable_root
 _BISECTIONS = 70
 
 
-def profit(steady: Equilibrium, price: ArrayLike, cost: ArrayLike) -> Array:
-    """Price times yield, less cost times effort."""
+def profit(steady: Equilibrium, price: Price, cost: Cost) -> Array:
+    """Revenue less cost, per year."""
     effort = steady.effort
     if effort is None:
         if steady.biomass.size != 1:
@@ -31,7 +32,7 @@ def profit(steady: Equilibrium, price: ArrayLike, cost: ArrayLike) -> Array:
                 "compartments, so its cost is unknown. Use ConstantEffort, or write your own objective."
             )
         effort = divide(steady.mortality, coupling.unfished_view(steady.stock, steady.state).catchability)
-    return (price * steady.yield_rate).sum() - (cost * effort).sum()
+    return price(steady.yield_rate) - cost(effort)
 
 
 def economic_optimum(
@@ -85,4 +86,4 @@ def _economic_optimum(stock: Stock, price: Array, cost: Array, discount: Array) 
     valid = POSITIVE.contains(price) & NONNEGATIVE.contains(cost) & NONNEGATIVE.contains(discount)
     fishery = ConstantEffort(poison(jnp.where(idle, 0.0, at(y)[1] / at(y)[2]), ~valid))
     steady = equilibrium(stock, fishery)
-    return Optimum(fishery, profit(steady, price, cost), steady, status=steady.status)
+    return Optimum(fishery, profit(steady, Price(price), Cost(cost)), steady, status=steady.status)

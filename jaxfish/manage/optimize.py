@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxfish.core.domains import NONNEGATIVE, POSITIVE, SHARE, as_floats
+from jaxfish.core.domains import SHARE, as_floats
 from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.interfaces import Fishery, Stock
 from jaxfish.core.model import checked_bounds, free_names, parameters
 from jaxfish.core.results import Equilibrium
 from jaxfish.core.status import Status
+from jaxfish.fisheries.prices import Cost, Price, market
 from jaxfish.manage.economics import profit
 from jaxfish.manage.harvest import BATCH, Harvest, scores, with_slopes
 from jaxfish.manage.optimum import Optimum
@@ -43,8 +44,8 @@ def optimize(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     min_biomass: ArrayLike | None = None,
     min_spawning: ArrayLike | None = None,
-    price: ArrayLike | None = None,
-    cost: ArrayLike | None = None,
+    price: Price | ArrayLike | None = None,
+    cost: Cost | ArrayLike | None = None,
 ) -> Optimum:
     """Find the settings of a fishery that give the best stable equilibrium.
 
@@ -56,8 +57,8 @@ def optimize(
         bounds: (low, high) for any free field.
         min_biomass: The least share of unfished biomass, for each species or level.
         min_spawning: The same for spawning biomass.
-        price: Per unit of biomass, for "profit".
-        cost: Per unit of effort and year, for "profit".
+        price: A `Price`, or a number for each unit of biomass, for "profit".
+        cost: A `Cost`, or a number for each unit of effort and year, for "profit".
 
     The search runs on the host, so it cannot itself be traced.
     """
@@ -91,9 +92,8 @@ def _objective(objective: Any, price: Any, cost: Any) -> Callable:
         return objective if callable(objective) else _total_yield
     if price is None or cost is None:
         raise InputError('objective="profit" needs price (per unit of biomass) and cost (per unit of effort).')
-    POSITIVE.require("price", as_floats(price))
-    NONNEGATIVE.require("cost", as_floats(cost))
-    return eqx.Partial(profit, price=as_floats(price), cost=as_floats(cost))
+    price, cost = market(price, cost)
+    return eqx.Partial(profit, price=price, cost=cost)
 
 
 def _floors(stock: Stock, min_biomass: Any, min_spawning: Any) -> dict[str, Any]:

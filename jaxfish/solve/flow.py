@@ -26,6 +26,8 @@ class Point(NamedTuple):
     state: State
     own: Own
     catch: Array
+    lasted: Array
+    """For how long, in the latest interval, no further compartment was empty."""
 
 
 def _split(stock: Stock, fishery: Fishery, t: Array, point: Point) -> tuple[Own, Own]:
@@ -49,26 +51,32 @@ def advance(
     """The point at `t1`, and whether the solver got there."""
     scale = coupling.scale_of(stock)
     flowing, fixed = _split(stock, fishery, t0, point)
-    y0, unravel = ravel_pytree(Point(point.state, flowing, jnp.zeros_like(point.catch)))
+    y0, unravel = ravel_pytree(Point(point.state, flowing, jnp.zeros_like(point.catch), jnp.zeros(())))
     span, eps = t1 - t0, float(precision().eps)
 
+    def count_living(state: State) -> Array:
+        return jnp.sum(stock.biomass(state) > tiny() * stock.biomass(scale))
+
     def field(elapsed: Any, y: Array, args: Any) -> Array:
-        stock, fishery, fixed, t0, span = args
+        stock, fishery, fixed, t0, span, living = args
         # Stay short of the end, where the next period's F begins.
         t = jnp.maximum(t0, jnp.minimum(t0 + elapsed, (t0 + span) * (1 - 4 * eps)))
-        state, flowing, _ = unravel(y)
+        state, flowing, _, _ = unravel(y)
         own = eqx.combine(flowing, fixed)
         now = coupling.meet(stock, fishery, t, coupling.solvent(state, scale), own)
-        return ravel_pytree(Point(now.change, fishery.derivative(t, own, now.view), now.yield_rate))[0]
+        lasting = jnp.where(count_living(state) < living, 0.0, 1.0)
+        return ravel_pytree(Point(now.change, fishery.derivative(t, own, now.view), now.yield_rate, lasting))[0]
 
     def filled(state: State, own: float, catch: Array) -> Array:
-        return ravel_pytree(Point(state, jax.tree.map(lambda x: jnp.full_like(x, own), flowing), catch))[0]
+        return ravel_pytree(
+            Point(state, jax.tree.map(lambda x: jnp.full_like(x, own), flowing), catch, jnp.asarray(own))
+        )[0]
 
-    args = (stock, fishery, fixed, t0, span)
+    args = (stock, fishery, fixed, t0, span, count_living(point.state))
     size = filled(point.state, 1.0, jnp.zeros_like(point.catch))
     longest = _longest_step(lambda y: field(0.0, y, constant(args)), *constant((y0, size, span)))
     # Error is relative for the stock, so a crash and a recovery are followed down to 1e-30 of it.
-    atol = filled(jax.tree.map(lambda x: eps**2.2 * x, scale), integrator.rtol, eps * stock.biomass(scale))
+    atol = filled(jax.tree.map(lambda x: eps**2.5 * x, scale), integrator.rtol, eps * stock.biomass(scale))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
         diffrax.Tsit5(scan_kind="bounded"),
@@ -88,8 +96,8 @@ def advance(
         throw=False,
     )
     assert solution.ys is not None
-    state, flowing, caught = unravel(solution.ys[0])
+    state, flowing, caught, lasted = unravel(solution.ys[0])
     kept = jax.tree.map(lambda leaf, size: jnp.where(leaf < tiny() * size, 0.0, leaf), state, scale)
     caught = caught - (stock.biomass(kept) - stock.biomass(state))
     arrived = solution.result == diffrax.RESULTS.successful
-    return Point(kept, eqx.combine(flowing, fixed), point.catch + caught), arrived
+    return Point(kept, eqx.combine(flowing, fixed), point.catch + caught, lasted), arrived

@@ -47,8 +47,8 @@ def simulate(
         rtol: The solver's relative tolerance: by default 1e-9 in float64.
         max_steps: The most solver steps between two saved times.
 
-    A stock that is emptied stays at zero, and the status says so. If the solver fails, values are NaN from
-    that time on.
+    A stock that is emptied stays at zero, and the status and `emptied_at` say so. If the solver fails, values
+    are NaN from that time on.
     """
     stock, fishery = coupling.checked_stock(stock), coupling.checked_fishery(fishery)
     years = require_number("years", years)
@@ -126,20 +126,21 @@ def _simulate(
         (point, running), (t0, t1, decision) = carry, stop
         # A run that has failed takes no more steps, so that it does not hold up a batch.
         point, arrived = advance(stock, fishery, point, t0, jnp.where(running, t1, t0), integrator)
-        emptied = coupling.relentless(stock, fishery, t0, point.state, point.own)
+        emptied = jnp.where(coupling.relentless(stock, fishery, t0, point.state, point.own), t0 + point.lasted, jnp.inf)
         point = _decided(stock, fishery, point, t1, decision, key)
         values = observe(t1, point)
         stalled = running & ~arrived
         running &= arrived & coupling.all_finite(values)
         return (point, running), (jax.tree.map(lambda x: poison(x, ~running), values), stalled, emptied)
 
-    first = Point(state, own, jnp.zeros_like(stock.biomass(state)))
+    first = Point(state, own, jnp.zeros_like(stock.biomass(state)), jnp.zeros(()))
     stops = (plan.stops[:-1], plan.stops[1:], plan.decisions[1:])
     (last, finished), (later, stalled, emptied) = jax.lax.scan(interval, (first, valid & found), stops)
     opening = jax.tree.map(lambda x: poison(x, ~(valid & found)), observe(plan.stops[0], first))
     return Trajectory(
         **jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest])[plan.saves], opening, later),
         times=plan.stops[plan.saves],
+        emptied_at=jax.lax.stop_gradient(emptied.min()),
         sizes=coupling.sizes_of(stock, state),
         stock=stock,
         fishery=fishery,
@@ -150,7 +151,7 @@ def _simulate(
             not_converged=~found,
             max_steps=stalled.any(),
             not_finite=~finished,
-            emptied=emptied.any(),
+            emptied=jnp.isfinite(emptied.min()),
             collapsed=coupling.died_out(stock, last.state),
         ),
     )

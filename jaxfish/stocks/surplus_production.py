@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxfish.core.domains import positive
-from jaxfish.core.interfaces import Stock, View
+from jaxfish.core.interfaces import Catches, Stock, View
 from jaxfish.core.maths import box_cox, exprel, inverse_box_cox, tiny
 
 
@@ -71,8 +71,10 @@ class SurplusProduction(Stock):
     def reference_points(self) -> dict[str, Array]:
         return {"r": self.r, "b_msy": self.b_msy, "f_msy": self.f_msy}
 
-    def search_limits(self, catch: float) -> dict[str, tuple[float, float]]:
+    def search_limits(self, catches: Catches) -> dict[str, tuple[float, float]]:
+        catch = catches.largest
         return {"msy": (1e-7 * catch, 1e6 * catch), "k": (0.05 * catch, 1e5 * catch), "n": (0.1, 10), "r": (0, 5)}
 
-    def start_ranges(self, catch: float) -> dict[str, tuple[float, float]]:
+    def start_ranges(self, catches: Catches) -> dict[str, tuple[float, float]]:
+        catch = catches.largest
         return {"msy": (0.05 * catch, 10 * catch), "k": (catch, 100 * catch), "n": (0.5, 4)}

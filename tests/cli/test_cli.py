@@ -59,6 +59,17 @@ def test_by_gives_a_row_for_every_stock_and_exits_with_0(jaxfish):
     assert "3 stocks: 2 bad_input, 1 ok" in jaxfish("assess many.csv --by area --method annual")[1]
 
 
+def test_deplete_gives_the_line_through_a_season_without_noise(jaxfish):
+    catch = 100 * 0.9 ** np.arange(10)
+    pd.DataFrame({"day": range(10), "catch": catch, "effort": 2}).to_csv("season.csv", index=False)
+    status, out, _ = jaxfish("deplete season.csv --method leslie --json --figure line.png")
+    estimates = json.loads(out)["estimates"]
+    assert status == 0 and [estimates[name]["value"] for name in ("abundance", "catchability", "b")] == pytest.approx(
+        [1000, 0.05, 1]
+    )
+    assert "Effort left before an escapement of 200" in jaxfish("deplete season.csv --target 200 --figure fit.png")[1]
+
+
 def test_read_shows_what_was_understood(jaxfish):
     understood = json.loads(jaxfish("read stock.csv --json")[1])
     np.testing.assert_allclose(understood["indices"]["cpue"]["value"], TABLE.cpue)

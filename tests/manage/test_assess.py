@@ -48,17 +48,23 @@ def test_a_free_shape_is_recovered_and_profiled():
     assert "the last B/Bmsy runs from" in result.warnings[-1]
 
 
+def test_b_is_recovered_from_an_index_that_stays_high():
+    index = biomass_path(CATCH, 100, 1000) ** 0.5
+    result = jf.assess(jf.Observations(YEARS, CATCH, index), method="annual", b="free")
+    assert [result.estimates[name].value for name in ("b", "msy", "k")] == pytest.approx([0.5, 100, 1000], rel=1e-4)
+
+
 def test_a_batch_gives_each_stock_its_own_answer_from_the_same_programs():
     stocks = {f"stock {n}": simulated(CATCH[:n], seed=n) for n in (35, 33, 28, 31)}
     alone = jf.assess(stocks["stock 35"], method="annual")
-    compiled = programs._descend._cached._cache_size()
+    compiled = programs._descend._cache_size()
     stocks |= {
         "short": simulated(CATCH[:3]),
         "flat": jf.Observations(YEARS, CATCH, np.ones(35)),
         "bad": jf.InputError("No."),
     }
     results = jf.assess(stocks, method="annual")
-    assert programs._descend._cached._cache_size() == compiled
+    assert programs._descend._cache_size() == compiled
     assert results["stock 35"].estimates == alone.estimates
     table = results.to_frame()
     assert table.status.tolist() == ["ok"] * 4 + ["bad_input", "unidentified", "bad_input"]

@@ -1,0 +1,104 @@
+"""Read a table whose rows are the days, weeks or months of one season."""
+
+import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfish.core.errors import InputError
+from jaxfish.core.observations import Observations
+from jaxfish.io.roles import Roles, words
+from jaxfish.io.table import Table
+
+STEPS = {"day": 1 / 365, "week": 7 / 365, "month": 1 / 12}
+_FORMS = ("%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%d-%b-%Y", "%d %b %Y")
+_YEARLESS_FORMS = ("%b%d", "%b %d", "%d-%b", "%d %b")
+_MOST_ROWS = 20_000
+_MOST_YEARS = 2
+
+
+class _Clock(NamedTuple):
+    column: str
+    periods: np.ndarray
+    step: float | None
+
+
+def _dates(cells: list[str]) -> list[datetime.date] | None:
+    """The dates, if they can be read in just one way."""
+    readings = set()
+    for form, suffix in [*((form, "") for form in _FORMS), *((f"{form} %Y", " 2001") for form in _YEARLESS_FORMS)]:
+        try:
+            dates = tuple(datetime.datetime.strptime(cell + suffix, form).date() for cell in cells)
+        except ValueError:
+            continue
+        if not suffix or list(dates) == sorted(dates):  # Without a year, order alone shows a turn of the year.
+            readings.add(dates)
+    return list(readings.pop()) if len(readings) == 1 else None
+
+
+def _date_clock(column: str, dates: list[datetime.date]) -> _Clock:
+    days = np.array([(date - min(dates)).days for date in dates])
+    gaps = np.diff(np.unique(days))
+    months = np.array([12 * date.year + date.month for date in dates])
+    if len(gaps) and gaps.min() >= 28 and np.median(gaps) <= 31 and gaps.max() > 28 and len(set(months)) == len(dates):
+        return _Clock(column, months - months.min(), STEPS["month"])
+    length = int(np.gcd.reduce(gaps)) if len(gaps) else 1
+    return _Clock(column, days // length, length * STEPS["day"])
+
+
+def _clock(table: Table, columns: list[str], step: str | None) -> _Clock:
+    """Dates if any can be read, and otherwise the first numbered column, preferring one whose header has a unit."""
+    for column in columns:
+        if dates := _dates(table.cells(column)):
+            if (max(dates) - min(dates)).days > 365 * _MOST_YEARS:
+                raise InputError(
+                    f'{table.source}: "{column}" runs from {min(dates)} to {max(dates)}, which is too long for one '
+                    "season. Check the dates. For a series of years, give a year column."
+                )
+            clock = _date_clock(column, dates)
+            if step and clock.step != STEPS[step]:
+                raise InputError(f'--step is {step}, but the dates in "{column}" are spaced otherwise. Leave it out.')
+            return clock
+    numbered = [column for column in columns if "date" not in words(column)]
+    if not numbered:
+        raise InputError(f"{table.place(0, columns[0])}: the dates are unclear. Write them as 2024-03-28.")
+    units = {
+        column: next((unit for unit in STEPS if {unit, f"{unit}s"} & set(words(column))), None) for column in numbered
+    }
+    column = max(numbered, key=lambda column: units[column] is not None)
+    numbers = table.numbers(column, [])
+    broken = ~(numbers % 1 == 0) | (numbers - np.nanmin(numbers, initial=np.inf) > _MOST_ROWS)
+    if broken.any():
+        raise InputError(f"{table.place(broken.argmax(), column)} must be a whole number that counts the rows.")
+    return _Clock(column, (numbers - numbers.min()).astype(int), STEPS.get(step or units[column] or ""))
+
+
+def season_observations(table: Table, roles: Roles, step: str | None, name: str) -> Observations:
+    if roles.catch is None or roles.effort is None:
+        raise InputError(f"{table.source} needs a catch and an effort column. Name them with --catch and --effort.")
+    clock = _clock(table, roles.clocks or [roles.time], step)
+    length = "of unknown length" if clock.step is None else f"of {365 * clock.step:.3g} days"
+    notes = [f"Columns of {table.source}: {roles._replace(time=clock.column).describe()}. Rows are {length}."]
+    catch, effort = table.numbers(roles.catch, notes), table.numbers(roles.effort, notes)
+    repeated = ~np.isin(np.arange(len(catch)), np.unique(clock.periods, return_index=True)[1])
+    faults = [
+        (repeated, clock.column, " repeats an earlier row. Give each once, and one season in a file."),
+        ((effort == 0) & (catch > 0), roles.effort, " is 0, but there is catch. Mend one or the other."),
+        ((effort > 0) & np.isnan(catch), roles.catch, " is blank, but there is effort. Give the catch, or 0."),
+    ]
+    if roles.weight:
+        weight = table.numbers(roles.weight, notes)
+        faults.append(((catch > 0) & ~(weight > 0), roles.weight, " needs a mean weight above 0, as there is catch."))
+        catch = np.divide(catch, weight, out=catch.copy(), where=weight > 0)
+        notes.append(f'The catch is in numbers: "{roles.catch}" over "{roles.weight}", which must share one unit.')
+    for rows, column, complaint in faults:
+        if rows.any():
+            raise InputError(table.place(rows.argmax(), column) + complaint)
+    full = np.zeros((2, clock.periods.max() + 1))
+    full[:, clock.periods] = np.nan_to_num(catch), np.where(catch > 0, effort, np.nan_to_num(effort))
+    if full.shape[1] > len(catch):
+        notes.append(f"{full.shape[1] - len(catch)} rows are absent from the sequence, and count as closed.")
+    years = clock.step or STEPS["day"]
+    data = Observations(years * np.arange(full.shape[1]), full[0], effort=full[1], step=years, name=name, notes=notes)
+    data.step_known = clock.step is not None
+    return data
