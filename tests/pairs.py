@@ -35,7 +35,9 @@ FISHERIES = STEADY_FISHERIES | {
 }
 
 EVERY_PAIR = list(itertools.product(STOCKS, FISHERIES))
-STEADY_PAIRS = [(stock, fishery) for stock, fishery in EVERY_PAIR if stock != "seasonal" and fishery in STEADY_FISHERIES]
+STEADY_PAIRS = [
+    (stock, fishery) for stock, fishery in EVERY_PAIR if stock != "seasonal" and fishery in STEADY_FISHERIES
+]
 
 
 def covering(pairs):
