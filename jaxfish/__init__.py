@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from jaxfish.core.observations import Observations as Observations
     from jaxfish.core.results import Equilibrium as Equilibrium
     from jaxfish.core.results import Trajectory as Trajectory
+    from jaxfish.core.selectivity import Gillnet as Gillnet
+    from jaxfish.core.selectivity import KnifeEdge as KnifeEdge
+    from jaxfish.core.selectivity import Logistic as Logistic
     from jaxfish.core.status import Status as Status
     from jaxfish.estimate.fit import fit as fit
     from jaxfish.estimate.result import Fit as Fit
@@ -39,10 +42,15 @@ if TYPE_CHECKING:
     from jaxfish.io.read import read as read
     from jaxfish.manage.assess import assess as assess
     from jaxfish.manage.assessment import Assessment as Assessment
+    from jaxfish.manage.cohort import cohort as cohort
+    from jaxfish.manage.cohort import peak_harvest as peak_harvest
     from jaxfish.manage.deplete import deplete as deplete
     from jaxfish.manage.economics import economic_optimum as economic_optimum
+    from jaxfish.manage.grid_error import grid_error as grid_error
     from jaxfish.manage.optimize import optimize as optimize
     from jaxfish.manage.optimum import Optimum as Optimum
+    from jaxfish.manage.per_recruit import per_recruit as per_recruit
+    from jaxfish.manage.per_recruit import yield_surface as yield_surface
     from jaxfish.manage.planning import baranov_bias as baranov_bias
     from jaxfish.manage.planning import plan_season as plan_season
     from jaxfish.solve.equilibrium import equilibrium as equilibrium
@@ -51,6 +59,9 @@ if TYPE_CHECKING:
     from jaxfish.solve.transition import transition as transition
     from jaxfish.stocks.food_chain import FoodChain as FoodChain
     from jaxfish.stocks.seasonal import SeasonalStock as SeasonalStock
+    from jaxfish.stocks.size.recruitment import BevertonHolt as BevertonHolt
+    from jaxfish.stocks.size.recruitment import Ricker as Ricker
+    from jaxfish.stocks.size_structured import SizeStructured as SizeStructured
     from jaxfish.stocks.surplus_production import SurplusProduction as SurplusProduction
 
 _HOMES = {
@@ -67,6 +78,9 @@ _HOMES = {
     "Observations": "core.observations",
     "Equilibrium": "core.results",
     "Trajectory": "core.results",
+    "Gillnet": "core.selectivity",
+    "KnifeEdge": "core.selectivity",
+    "Logistic": "core.selectivity",
     "Status": "core.status",
     "fit": "estimate.fit",
     "Fit": "estimate.result",
@@ -84,10 +98,15 @@ _HOMES = {
     "read": "io.read",
     "assess": "manage.assess",
     "Assessment": "manage.assessment",
+    "cohort": "manage.cohort",
+    "peak_harvest": "manage.cohort",
     "deplete": "manage.deplete",
     "economic_optimum": "manage.economics",
+    "grid_error": "manage.grid_error",
     "optimize": "manage.optimize",
     "Optimum": "manage.optimum",
+    "per_recruit": "manage.per_recruit",
+    "yield_surface": "manage.per_recruit",
     "baranov_bias": "manage.planning",
     "plan_season": "manage.planning",
     "equilibrium": "solve.equilibrium",
@@ -96,6 +115,9 @@ _HOMES = {
     "transition": "solve.transition",
     "FoodChain": "stocks.food_chain",
     "SeasonalStock": "stocks.seasonal",
+    "BevertonHolt": "stocks.size.recruitment",
+    "Ricker": "stocks.size.recruitment",
+    "SizeStructured": "stocks.size_structured",
     "SurplusProduction": "stocks.surplus_production",
 }
 

@@ -50,7 +50,7 @@ _ = axes[2].legend()
 rules = {
     "Lowest level only": (np.linspace(0, 0.99, 100), "growth_rate", [1, 0, 0]),
     "By growth rate": (np.linspace(0, 0.95, 100), "growth_rate", [1, 1, 1]),
-    "By productivity": (np.linspace(0, 0.96, 961), "productivity", [1, 1, 1]),
+    "By productivity": (np.linspace(0, 0.959, 960), "productivity", [1, 1, 1]),
     "By production": (np.geomspace(1e-5, 0.1, 200), "production", [1, 1, 1]),
 }
 labels = "Total biomass", "Total yield per year", "Slope", "Disturbance"

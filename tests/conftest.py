@@ -1,6 +1,12 @@
+import importlib.metadata
 import os
 
 os.environ["MPLBACKEND"] = "agg"
+# Compiling is most of the suite's time, and is four times faster unoptimized. .ci/full checks the optimized code.
+if not os.environ.get("JAXFISH_TEST_OPTIMIZED") and "optimization_level" not in os.environ.get("XLA_FLAGS", ""):
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+    if importlib.metadata.version("jaxlib").startswith("0.10."):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 import pytest
 from hypothesis import settings

@@ -73,11 +73,42 @@ def as_floats(value: Any) -> Any:
     return array.astype(float) if array.dtype.kind in "fiub" else value
 
 
-def _declaration(domain: Domain) -> Callable[..., Any]:
-    def declare(default: Any = dataclasses.MISSING, *, array: bool = False) -> Any:
-        return eqx.field(default=default, converter=as_floats, metadata={"domain": domain, "array": array})
+def single(name: str, value: Any, domain: Domain) -> Any:
+    """A verb's argument as one number, which may be traced."""
+    number = as_floats(value)
+    domain.require(name, number)
+    if np.ndim(number):
+        raise InputError(f"{name} must be one number. To run many values, use jax.vmap or jaxfish.sweep.")
+    return number
 
-    declare.__doc__ = f"Declare a parameter that is {domain.wording}. With `array=True` it may hold several."
+
+def listed(name: str, values: Any, domain: Domain) -> Any:
+    """A verb's argument as a flat list of numbers, which may be traced."""
+    numbers = as_floats(values)
+    domain.require(name, numbers)
+    if np.ndim(numbers) > 1 or not np.size(numbers):
+        raise InputError(f"{name} must be a flat list of numbers, but has shape {np.shape(numbers)}.")
+    return numbers.reshape(-1)
+
+
+def as_function(value: Any) -> Any:
+    """A function as a pytree, so that a model which holds it can pass through `jit` and `vmap`."""
+    return value if isinstance(value, eqx.Module | jax.tree_util.Partial) else jax.tree_util.Partial(value)
+
+
+def as_floats_or_function(value: Any) -> Any:
+    return as_function(value) if callable(value) else as_floats(value)
+
+
+def _declaration(domain: Domain) -> Callable[..., Any]:
+    def declare(default: Any = dataclasses.MISSING, *, array: bool = False, by_size: bool = False) -> Any:
+        metadata = {"domain": domain, "array": array or by_size, "by_size": by_size, "optional": default is None}
+        return eqx.field(default=default, converter=as_floats_or_function if by_size else as_floats, metadata=metadata)
+
+    declare.__doc__ = (
+        f"Declare a parameter that is {domain.wording}. With `array=True` it may hold several, and with "
+        "`by_size=True` it may also be a function of body mass."
+    )
     return declare
 
 

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxfish.core.errors import InputError
+from jaxfish.core.grid import Grid
 from jaxfish.core.model import Model, replace
+from jaxfish.core.selectivity import on_grid
 
 State = Any
 """A stock's state: any pytree of amounts that cannot be negative."""
@@ -25,6 +27,18 @@ class Catches(NamedTuple):
     total: float
 
 
+class Ceiling(NamedTuple):
+    """A steady fishery that takes, at each size, just enough to hold the available density at 1 / pull."""
+
+    log_pull: Array
+    open: Any = 1.0
+    """The share of each bin that may be fished."""
+    responsiveness: Any = 1.0
+    """The rate per year at which log effort answers a relative excess."""
+    area: Any = None
+    """If given, the whole ceiling is raised or lowered until this is the area under F, over log mass."""
+
+
 class View(eqx.Module):
     """All that a fishery sees of a stock. Amounts are densities: per unit of the compartment's `width`.
 
@@ -37,6 +51,7 @@ class View(eqx.Module):
         gears: F per unit of each gear's effort, shaped (gears, *compartments), on a stock that has gears.
         available: The density that pays for effort, where that differs from `biomass`. It may depend on F.
         growth_rate: Production per biomass as biomass vanishes, on a stock that has such a limit.
+        at_edges: Whether `available` is read at each bin's upper edge, and not at its centre.
     """
 
     biomass: Array
@@ -47,9 +62,24 @@ class View(eqx.Module):
     gears: Array | None = None
     available: Array | None = None
     growth_rate: Array | None = None
+    at_edges: bool = eqx.field(default=False, static=True)
 
-    def per_compartment(self, name: str, value: ArrayLike) -> Array:
-        """Spread a fishery's field over the compartments."""
+    @property
+    def grid(self) -> Grid | None:
+        return None if self.sizes is None else Grid(self.sizes, self.width)
+
+    def where_available(self, values: Array) -> Array:
+        """Values at the bins' centres, moved to where `available` is read. A zero stays in its own bin."""
+        if not self.at_edges:
+            return values
+        above = jnp.concatenate([values[..., 1:], values[..., -1:]], -1)
+        both = (values > 0) & (above > 0)
+        return values * jnp.sqrt(jnp.where(both, above, 1.0) / jnp.where(both, values, 1.0))
+
+    def per_compartment(self, name: str, value: Any) -> Array:
+        """Spread a fishery's field over the compartments. It may be a function of body mass."""
+        if callable(value):
+            return jnp.broadcast_to(on_grid(name, value, self.grid), jnp.shape(self.biomass))
         shape = jnp.shape(self.biomass)
         if jnp.size(value) == 1:
             return jnp.broadcast_to(jnp.reshape(value, ()), shape)
@@ -79,6 +109,8 @@ class Stock(Model):
 
     has_steady_state: ClassVar[bool] = True
     """False for a stock that only runs down, such as a season. It then starts at `guess()`."""
+    most_mortality: ClassVar[float | None] = None
+    """The greatest F that the stock is given, whatever a fishery asks."""
 
     @abc.abstractmethod
     def guess(self) -> State:
@@ -95,6 +127,26 @@ class Stock(Model):
     def rates(self, state: State) -> Any:
         """Whatever `view` and `derivative` both need, such as growth and predation, computed once."""
         return None
+
+    def prepared(self) -> "Stock":
+        """A copy that holds whatever depends on the parameters alone. A verb calls this once, before its loops."""
+        return self
+
+    @property
+    def is_random(self) -> bool:
+        """Whether `simulate` needs a key for `in_year`."""
+        return False
+
+    def in_year(self, key: PRNGKeyArray) -> "Stock":
+        """A copy with one year's random conditions."""
+        return self
+
+    def check_functions(self, model: Model) -> None:
+        """Raise if a model's functions of body mass do not suit this stock's sizes."""
+
+    def accepts(self, model: Model) -> ArrayLike:
+        """The same check, for traced values."""
+        return True
 
     def biomass(self, state: State) -> Array:
         """Biomass in each compartment, linear in the state. By default the state is the biomass."""
@@ -194,3 +246,15 @@ class Fishery(Model):
     def fixed_mortality(self, view: View) -> Array | None:
         """F, if it depends on neither time nor state. A stock's closed form can then be used."""
         return None
+
+    def ceiling(self, view: View) -> Ceiling | None:
+        """The steady state as a ceiling on density, if it is one. A size stock then solves for F directly."""
+        return None
+
+    def state_at(self, f: Array, view: View) -> Own:
+        """The fishery's own state, where its `ceiling` has led to this F."""
+        return None
+
+    def carry_on(self, own: Own, view: View) -> Own:
+        """The state to start from, given the last state of an earlier run by a fishery of this kind."""
+        return own

@@ -7,6 +7,7 @@ import functools
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,6 +56,20 @@ def logrel(z: ArrayLike) -> Array:
 
 
 @jax.jit
+def bernoulli(z: ArrayLike) -> Array:
+    """z / (exp(z) - 1) for z >= 0. It is 1 at z = 0, and falls to 0 without overflow."""
+    z = jnp.asarray(z, float)
+    near = z < _SERIES_RADIUS
+    small, far = jnp.where(near, z, 0.0), jnp.where(near, 1.0, z)
+    return jnp.where(near, _series(small**2, [1, 1 / 12, -1 / 720, 1 / 30240]) - small / 2, _far_bernoulli(far))
+
+
+def _far_bernoulli(z: Array) -> Array:
+    decay = jnp.exp(-z)
+    return z * decay / (1 - decay)
+
+
+@jax.jit
 def _any_box_cox(x: Array, power: Array) -> Array:
     log_x = jnp.log(x)
     return log_x * exprel(power * log_x)
@@ -96,6 +111,24 @@ def divide(top: ArrayLike, bottom: ArrayLike) -> Array:
     return jnp.where(zero, 0.0, top / jnp.where(zero, 1.0, bottom))
 
 
+def correlation(x: Array, y: Array, where: Array) -> Array:
+    """Pearson's correlation along the last axis, over the entries chosen. 0 where either does not vary."""
+
+    def standardized(values: Array) -> Array:
+        values = jnp.where(where, values, 0.0)
+        gaps = where * (values - divide(values.sum(-1, keepdims=True), where.sum(-1, keepdims=True)))
+        squares = (gaps**2).sum(-1, keepdims=True)
+        varies = squares > precision().eps * (values**2).sum(-1, keepdims=True)
+        return jnp.where(varies, gaps, 0.0) / jnp.sqrt(jnp.where(varies, squares, 1.0))
+
+    return (standardized(x) * standardized(y)).sum(-1)
+
+
 def poison(value: ArrayLike, failed: ArrayLike) -> Array:
     """`value`, but NaN in value and in gradient where `failed`."""
     return jnp.where(failed, jnp.nan, 1.0) * value
+
+
+def poison_all(tree: Any, failed: ArrayLike) -> Any:
+    """`poison` for each array of floats in a tree."""
+    return jax.tree.map(lambda leaf: poison(leaf, failed) if eqx.is_inexact_array(leaf) else leaf, tree)

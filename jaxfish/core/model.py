@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
@@ -30,13 +31,19 @@ class Model(eqx.Module):
         for name, parameter in parameters(self).items():
             parameter.domain.require(f"{type(self).__name__}: {name}", parameter.value)
 
+    def consistent(self) -> Any:
+        """Whether the parameters meet any conditions beyond their domains. It must work on traced values."""
+        return True
+
     def __repr__(self) -> str:
-        shown = (f"{field.name}={brief(getattr(self, field.name))}" for field in dataclasses.fields(self))
-        return f"{type(self).__name__}({', '.join(shown)})"
+        fields = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self) if field.repr)
+        return f"{type(self).__name__}({', '.join(f'{name}={brief(x)}' for name, x in fields if x is not None)})"
 
 
 def brief(value: Any) -> str:
     """A number, a short array or the shape of a long one, for a repr."""
+    if isinstance(value, jax.tree_util.Partial):
+        return "<function>"
     if not eqx.is_array(value) or isinstance(value, Tracer):
         return repr(value)
     if value.size > 6:
@@ -44,16 +51,34 @@ def brief(value: Any) -> str:
     return np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format})
 
 
-def parameters(model: Any) -> dict[str, Parameter]:
-    """Every declared parameter of a model and of its parts, by dotted name."""
-    found = {}
+def _parts(model: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """A model and each model within it, with the prefix of their dotted names."""
+    yield prefix, model
     for field in dataclasses.fields(model):
-        value = getattr(model, field.name)
-        if "domain" in field.metadata:
-            found[field.name] = Parameter(value, field.metadata["domain"], field.metadata["array"])
-        elif isinstance(value, eqx.Module):
-            found |= {f"{field.name}.{name}": inner for name, inner in parameters(value).items()}
+        if isinstance(value := getattr(model, field.name), eqx.Module):
+            yield from _parts(value, f"{prefix}{field.name}.")
+
+
+def _declared(model: Any, functions: bool) -> dict[str, Parameter]:
+    found = {}
+    for prefix, part in _parts(model):
+        for field in dataclasses.fields(part):
+            value, about = getattr(part, field.name), field.metadata
+            if "domain" not in about or (value is None and about["optional"]):
+                continue
+            if (about["by_size"] and callable(value)) == functions:
+                found[prefix + field.name] = Parameter(value, about["domain"], about["array"])
     return found
+
+
+def parameters(model: Any) -> dict[str, Parameter]:
+    """Every declared number of a model and of its parts, by dotted name."""
+    return _declared(model, functions=False)
+
+
+def size_functions(model: Any) -> dict[str, Parameter]:
+    """Every declared parameter that has been given as a function of body mass."""
+    return _declared(model, functions=True)
 
 
 def replace(model: M, values: Mapping[str, Any]) -> M:
@@ -102,4 +127,5 @@ def require_single(model: Model) -> None:
 def in_domain(*models: Model) -> Array:
     """Whether every parameter is in its domain. Unlike the constructor's check, this sees traced values."""
     inside = [jnp.all(p.domain.contains(p.value)) for model in models for p in parameters(model).values()]
+    inside += [jnp.all(part.consistent()) for model in models for _, part in _parts(model) if isinstance(part, Model)]
     return jnp.all(jnp.array(inside, bool))

@@ -4,12 +4,14 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
-from jaxfish.core.errors import InputError
+from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.interfaces import Fishery, Own, State, Stock
+from jaxfish.core.maths import correlation, divide
 from jaxfish.core.status import Status
 
 if TYPE_CHECKING:
@@ -75,6 +77,7 @@ class Outcome(Result):
         production: Production, in biomass per year.
         effort: The effort in use, or None for a fishery that does not work by effort.
         sizes: Body mass in grams, or None for a stock without sizes.
+        width: Each bin's step in log mass, likewise. An amount over it is a density.
         state: The stock's whole state (the last, in a trajectory).
         fishery_state: The fishery's own state (likewise).
     """
@@ -86,10 +89,41 @@ class Outcome(Result):
     production: Array
     effort: Array | None
     sizes: Array | None
+    width: Array | None
     stock: Stock
     fishery: Fishery
     state: State
     fishery_state: Own
+
+    def _by_size(self, name: str) -> tuple[Array, Array]:
+        """`sizes` and `width`, shaped to go with the other arrays."""
+        if self.sizes is None or self.width is None:
+            raise InputError(f"{name} needs a stock with sizes, and {type(self.stock).__name__} has none.")
+        batch = jnp.ndim(self.status.code)
+        time = tuple(range(batch, batch + jnp.ndim(self.biomass) - jnp.ndim(self.sizes)))
+        return jnp.expand_dims(self.sizes, time), jnp.expand_dims(self.width, time)
+
+    def yield_spectrum(self) -> Array:
+        """Yield per year and per unit of log mass. Unlike `yield_rate`, it does not depend on the bins' width."""
+        return self.yield_rate / self._by_size("yield_spectrum")[1]
+
+    def mean_size(self, by: str = "number") -> Array:
+        """The mean body mass in the catch, in grams, weighted by "number" or by "mass". 0 where there is none."""
+        require_choice("by", by, ("number", "mass"))
+        sizes = self._by_size("mean_size")[0]
+        weights = self.yield_rate / sizes if by == "number" else self.yield_rate
+        return divide((weights * sizes).sum(-1), weights.sum(-1))
+
+    def balance(self, of: str = "mortality") -> Array:
+        """The correlation of "mortality" or "effort" with production, over the sizes that are fished.
+
+        It is 1 under balanced harvesting, and 0 where either does not vary.
+        """
+        require_choice("of", of, ("mortality", "effort"))
+        values, width = getattr(self, of), self._by_size("balance")[1]
+        if jnp.shape(values) != jnp.shape(self.biomass):
+            raise InputError(f'{type(self.fishery).__name__} has no effort by size. Use of="mortality".')
+        return correlation(values / width if of == "effort" else values, self.production / width, self.mortality > 0)
 
     def _compartment_frame(self, leading: list[str], extra: dict[str, Any]) -> "pd.DataFrame":
         outer = np.ndim(self.status.code) + len(leading)
@@ -100,7 +134,7 @@ class Outcome(Result):
         if self.effort is not None and np.shape(self.effort) == np.shape(self.biomass):
             columns["effort"] = self.effort
         if self.sizes is not None:
-            columns["size"] = np.expand_dims(self.sizes, tuple(range(outer - len(leading), outer)))
+            columns["size"] = self._by_size("to_frame")[0]
         return self._frame([*leading, *axes], columns | extra)
 
 
@@ -111,11 +145,15 @@ class Trajectory(Outcome):
         times: Years since the start, both ends included.
         catch: The catch so far in each compartment.
         emptied_at: When the fishery first emptied a compartment, or infinity. It carries no gradient.
+        elapsed: The years of this run and of those that it carries on from.
+        fishery_states: The fishery's own state at each time, if `save_fishery` was set.
     """
 
     times: Array
     catch: Array
     emptied_at: Array
+    elapsed: Array
+    fishery_states: Own
 
     def _summary(self) -> str:
         return (

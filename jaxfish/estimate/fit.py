@@ -1,6 +1,7 @@
 """Fit a stock to catches and abundance indices."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +40,7 @@ def fit(
     index_timing: float = 0.0,
     effort_exponent: float = 1.0,
     pulses: Sequence[float] = (),
+    selectivity: Any = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     intervals: str = "profile",
@@ -60,6 +62,7 @@ def fit(
         index_timing: How far through the year an index with bare years was taken.
         effort_exponent: a, where the index is catch per effort and catch grows as effort^a.
         pulses: Times at which new fish enter. Their sizes are fitted, as "pulse1" and so on.
+        selectivity: On a size stock, the fish that the catches take and the indices follow, as for `ConstantF`.
         priors: (median, log standard deviation) for any estimate, such as "k", "r" or "q".
         bounds: (low, high) for any estimate.
         intervals: "profile", "wald" or "bootstrap". The last two give way to the first where a profile does not close.
@@ -82,7 +85,17 @@ def fit(
     if not data.step_known and data.step < 1 and _decays(stock):
         raise InputError("The stock changes with time, but the length of a row is unknown. Give read a step.")
     options = Options(
-        free, method, initial_depletion, b, index_timing, priors or {}, bounds or {}, substeps, effort_exponent, pulses
+        free,
+        method,
+        initial_depletion,
+        b,
+        index_timing,
+        priors or {},
+        bounds or {},
+        substeps,
+        effort_exponent,
+        pulses,
+        selectivity,
     )
     setup = set_up(stock, data, options)
     problem, cut = setup.problem, confidence(setup, require_number("level", level, high=1))

@@ -18,7 +18,7 @@ from jaxfish.core.interfaces import State, Stock
 from jaxfish.core.maths import divide, poison, precision, tiny
 from jaxfish.core.model import parameters, replace
 from jaxfish.estimate.layout import Layout
-from jaxfish.fisheries.constant import ConstantCatch
+from jaxfish.fisheries.constant import ConstantCatch, ConstantF
 from jaxfish.solve.coupling import unfished_view
 from jaxfish.solve.equilibrium import unfished
 from jaxfish.solve.march import RungeKutta4, stride
@@ -48,6 +48,8 @@ class Problem(eqx.Module):
     settings: dict[str, Any]
     """Parameters of the fit and not of the stock, such as `initial_depletion`."""
     layout: Layout
+    selectivity: Any
+    """What shares the catches out by size, and weights the biomass that the indices follow."""
     prior_mean: Any
     prior_precision: Any
     """One over each quantity's prior standard deviation, or 0 for no prior."""
@@ -70,7 +72,7 @@ class Path(NamedTuple):
     biomass: Array
     """Total biomass at the start of each step, and at the end."""
     exposed: Array | None
-    """The same, weighted by catchability over its first value, where the index is catch per effort."""
+    """The same, weighted by selectivity, and for catch per effort by catchability over its first value."""
     unfished: Array
     state: State
     """The state at the end."""
@@ -139,19 +141,22 @@ def _recruited(stock: Stock, state: State, biomass: Array) -> State:
 def run(problem: Problem, stock: Stock, settings: dict[str, Any]) -> Path:
     layout, solver = problem.layout, SOLVERS[problem.method]
     pulses = jnp.array([settings[name] for name in pulse_names(len(layout.pulse_steps))])
+    stock = stock.prepared()
     state, full = _opening(stock, settings["initial_depletion"])
     first = stock.biomass(state).sum()
+    selected = ConstantF(1.0, problem.selectivity).fixed_mortality(unfished_view(stock, state))
 
-    def per_effort(state: State) -> Array:
-        return (unfished_view(stock, state).catchability * stock.biomass(state)).sum()
+    def seen(state: State) -> Array:
+        catchability = unfished_view(stock, state).catchability if problem.per_effort else 1.0
+        return (catchability * selected * stock.biomass(state)).sum()
 
     def step(i: Array, path: Path) -> Path:
-        new = stride(stock, ConstantCatch(layout.catch_rate[i]), solver, path.state, layout.dt[i])
+        new = stride(stock, ConstantCatch(layout.catch_rate[i], selected), solver, path.state, layout.dt[i])
         state, exposed = new.state, path.exposed
         if len(pulses):
             state = _recruited(stock, state, full / full.sum() * (pulses * (layout.pulse_steps == i + 1)).sum())
         if exposed is not None:
-            exposed = jax.lax.dynamic_update_index_in_dim(exposed, per_effort(state) * unit, i + 1, 0)
+            exposed = jax.lax.dynamic_update_index_in_dim(exposed, seen(state) * unit, i + 1, 0)
         return Path(
             jax.lax.dynamic_update_index_in_dim(path.biomass, stock.biomass(state).sum(), i + 1, 0),
             exposed,
@@ -162,7 +167,9 @@ def run(problem: Problem, stock: Stock, settings: dict[str, Any]) -> Path:
         )
 
     biomass, zero = jnp.full(len(layout.dt) + 1, first), jnp.zeros(())
-    exposed, unit = (biomass, first / per_effort(state)) if problem.per_effort else (None, 1.0)
+    reach = (selected * stock.biomass(state)).sum()
+    exposed = jnp.full_like(biomass, reach) if problem.per_effort or problem.selectivity is not None else None
+    unit = reach / seen(state)
     return jax.lax.fori_loop(0, layout.steps, step, Path(biomass, exposed, full.sum(), state, zero, zero))
 
 

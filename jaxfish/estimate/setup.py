@@ -15,6 +15,9 @@ from jaxfish.estimate.layout import Series, lay_out
 from jaxfish.estimate.likelihood import SOLVERS, Problem, Slot, derived_names, pulse_names, q_names
 from jaxfish.estimate.marquardt import Limits
 from jaxfish.estimate.packing import Packed, pack
+from jaxfish.fisheries.constant import ConstantF
+from jaxfish.solve.coupling import checked_pair
+from jaxfish.stocks.size.stock import SizeStock
 
 _SETTING_LIMITS = {"initial_depletion": (0.01, 2.0), "b": (0.05, 5.0), "effort_exponent": (0.05, 5.0)}
 _SETTING_STARTS = {"initial_depletion": (0.1, 1.0), "b": (0.5, 1.5), "effort_exponent": (0.5, 1.5)}
@@ -37,6 +40,7 @@ class Options(NamedTuple):
     substeps: int
     effort_exponent: float = 1.0
     pulses: Sequence[float] = ()
+    selectivity: Any = None
 
 
 class Setup(NamedTuple):
@@ -57,6 +61,8 @@ class Setup(NamedTuple):
 
 def set_up(stock: Stock, data: Observations, options: Options) -> Setup:
     require_choice("method", options.method, SOLVERS)
+    if options.method == "annual" and isinstance(stock, SizeStock):
+        raise InputError(f'{type(stock).__name__} cannot take steps of a whole year. Use method="ode".')
     settings = {name: np.asarray(require_number(name, getattr(options, name))) for name in _SETTING_LIMITS}
     known = {name: Parameter(value, POSITIVE, False) for name, value in settings.items()} | parameters(stock)
     asked = free_names(options.free, known)
@@ -82,7 +88,10 @@ def set_up(stock: Stock, data: Observations, options: Options) -> Setup:
     derived = tuple(name for name in derived_names(stock, len(series.indices)) if name not in known)
     names = [*(slot.field for slot in slots), *derived]
     priors = _priors(options.priors, names, [*(slot.domain for slot in slots), *[POSITIVE] * len(derived)])
-    problem = Problem(stock, settings, series.layout, *priors, tuple(slots), derived, options.method, per_effort)
+    selectivity = checked_pair(stock, ConstantF(1.0, options.selectivity))[1].selectivity  # pyright: ignore
+    problem = Problem(
+        stock, settings, series.layout, selectivity, *priors, tuple(slots), derived, options.method, per_effort
+    )
     given = np.array([_coordinate(slot, known[slot.field]) for slot in slots])
     bounded = np.array([slot.field in options.bounds for slot in slots])
     return Setup(

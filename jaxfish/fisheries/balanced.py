@@ -19,12 +19,13 @@ class Balanced(Fishery):
         intensity: Per unit of biomass for "production", and a pure number for the others.
         by: "production" (mass per year), "productivity" (production per biomass) or "growth_rate"
             (productivity at vanishing biomass).
-        where: The share of that F which each compartment meets. [1, 0, 0] fishes the first of three alone.
+        where: The share of that F which each compartment meets. [1, 0, 0] fishes the first of three alone,
+            and `KnifeEdge(10)` the fish of 10 g and more.
     """
 
     intensity: Any = nonnegative(array=True)
     by: str = eqx.field(default="production", static=True)
-    where: Any = share(1.0, array=True)
+    where: Any = share(1.0, by_size=True)
 
     def __check_init__(self) -> None:
         require_choice("Balanced: by", self.by, ("production", "productivity", "growth_rate"))

@@ -1,26 +1,17 @@
 """Fisheries that hold one thing constant: mortality, catch or effort."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfish.core.domains import nonnegative
-from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Fishery, Held, Own, View
-from jaxfish.core.maths import divide
-
-Selectivity = Callable[[Array, Array], Array]
-"""The share of each size bin that a gear reaches, from the bins' masses and their widths in log mass."""
+from jaxfish.core.maths import divide, tiny
 
 
-def _selected(selectivity: Selectivity | None, view: View) -> Array:
-    if selectivity is None:
-        return jnp.ones_like(view.biomass)
-    if view.sizes is None:
-        raise InputError("selectivity needs a stock with sizes, and this one has none. Leave it out.")
-    return jnp.broadcast_to(selectivity(view.sizes, view.width), view.biomass.shape)
+def _selected(selectivity: Any, view: View) -> Array:
+    return view.per_compartment("selectivity", 1.0 if selectivity is None else selectivity)
 
 
 class ConstantF(Fishery):
@@ -28,13 +19,13 @@ class ConstantF(Fishery):
 
     Attributes:
         f: Mortality per year: one number, or one for each compartment.
-        selectivity: A curve that scales `f` by size, on a stock with sizes.
+        selectivity: What scales `f` by size: a curve such as `KnifeEdge`, or any function of body mass.
     """
 
     holds: ClassVar[Held | None] = "mortality"
 
     f: Any = nonnegative(array=True)
-    selectivity: Selectivity | None = None
+    selectivity: Any = nonnegative(None, by_size=True)
 
     def fixed_mortality(self, view: View) -> Array:
         return view.per_compartment("f", self.f) * _selected(self.selectivity, view)
@@ -48,19 +39,21 @@ class ConstantCatch(Fishery):
 
     Attributes:
         rate: Biomass per year: one total, taken with the same F everywhere, or one for each compartment.
-        selectivity: A curve that shares a total out by size, on a stock with sizes.
+        selectivity: What shares a total out by size, as for `ConstantF`.
     """
 
     holds: ClassVar[Held | None] = "catch"
 
     rate: Any = nonnegative(array=True)
-    selectivity: Selectivity | None = None
+    selectivity: Any = nonnegative(None, by_size=True)
 
     def mortality(self, t: Array, own: Own, view: View) -> Array:
         selected = _selected(self.selectivity, view)
         exposed = selected * view.biomass * view.width
         rate = view.per_compartment("rate", self.rate)
-        return selected * divide(rate, exposed.sum() if jnp.size(self.rate) == 1 else exposed)
+        exposed = exposed.sum() if jnp.size(self.rate) == 1 else exposed
+        # F stays finite as the last fish dwindle, and is 0 once they are gone.
+        return selected * divide(rate, jnp.where(exposed > 0, jnp.maximum(exposed, tiny() ** 1.3 * rate), 0.0))
 
 
 class ConstantEffort(Fishery):

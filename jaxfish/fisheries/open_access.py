@@ -1,12 +1,17 @@
 """Gordon-Schaefer open access: effort grows while it pays."""
 
+import math
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxfish.core.domains import nonnegative, positive
-from jaxfish.core.interfaces import Fishery, View
+from jaxfish.core.domains import NONNEGATIVE, POSITIVE, as_floats_or_function, nonnegative, positive
+from jaxfish.core.interfaces import Ceiling, Fishery, View
+from jaxfish.core.maths import divide, tiny
 
 # Effort that does not pay falls for ever. Below this log effort it counts as none.
 _LOG_NO_EFFORT = -70.0
@@ -21,11 +26,24 @@ class OpenAccess(Fishery):
         profitability: Price per unit of biomass over cost per unit of effort.
         responsiveness: The rate per year at which effort leaves when it catches nothing.
         initial_effort: The effort at the start of a run.
+
+    Each is one number, one for each compartment, or a function of body mass. On a size stock, B and E are per unit
+    of log mass.
     """
 
-    profitability: Any = nonnegative(array=True)
-    responsiveness: Any = positive(1.0, array=True)
-    initial_effort: Any = positive(0.01, array=True)
+    profitability: Any = nonnegative(by_size=True)
+    responsiveness: Any = positive(1.0, by_size=True)
+    initial_effort: Any = positive(0.01, by_size=True)
+
+    @classmethod
+    def from_prices(cls, price: Any, cost: Any, speed: Any = 1.0, initial_effort: Any = 0.01) -> "OpenAccess":
+        """dE/dt = speed E (price q B - cost). Price and cost are numbers, arrays or functions of body mass."""
+        terms = {"price": price, "cost": cost, "speed": speed}
+        price, cost, speed = (as_floats_or_function(value) for value in terms.values())
+        for name, value in zip(terms, (price, cost, speed), strict=True):
+            if not callable(value):
+                (NONNEGATIVE if name == "price" else POSITIVE).require(name, value)
+        return cls(_combined(operator.truediv, price, cost), _combined(operator.mul, speed, cost), initial_effort)
 
     def start(self, view: View, key: PRNGKeyArray | None) -> Array:
         return jnp.log(view.per_compartment("initial_effort", self.initial_effort))
@@ -36,10 +54,22 @@ class OpenAccess(Fishery):
     def effort_in_use(self, t: Array, own: Array, view: View) -> Array:
         return _effort(own) * view.width
 
+    def _pull(self, view: View) -> Array:
+        """Revenue over cost, for each unit of available density."""
+        return view.where_available(view.per_compartment("profitability", self.profitability) * view.catchability)
+
     def derivative(self, t: Array, own: Array, view: View) -> Array:
         density = view.biomass if view.available is None else view.available
-        revenue = view.per_compartment("profitability", self.profitability) * view.catchability * density
-        return view.per_compartment("responsiveness", self.responsiveness) * (revenue - 1)
+        return view.per_compartment("responsiveness", self.responsiveness) * (self._pull(view) * density - 1)
+
+    def ceiling(self, view: View) -> Ceiling:
+        responsiveness = view.per_compartment("responsiveness", self.responsiveness)
+        return Ceiling(jnp.log(self._pull(view) + tiny()), responsiveness=responsiveness)
+
+    def state_at(self, f: Array, view: View) -> Array:
+        effort = divide(f, view.catchability)
+        fished = effort > math.exp(_LOG_NO_EFFORT)
+        return jnp.where(fished, jnp.log(jnp.where(fished, effort, 1.0)), _LOG_NO_EFFORT - 1)
 
     def residual(self, own: Array, view: View) -> Array:
         # Either effort breaks even, or it makes a loss and rests just below the level that counts as none.
@@ -48,3 +78,13 @@ class OpenAccess(Fishery):
 
 def _effort(log_effort: Array) -> Array:
     return jnp.where(log_effort > _LOG_NO_EFFORT, jnp.exp(log_effort), 0.0)
+
+
+def _combined(operation: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:
+    if callable(first) or callable(second):
+        return Partial(_at_sizes, Partial(operation), first, second)
+    return operation(first, second)
+
+
+def _at_sizes(operation: Callable[[Any, Any], Any], first: Any, second: Any, sizes: Array) -> Array:
+    return operation(*(term(sizes) if callable(term) else term for term in (first, second)))

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxfish.core.domains import REAL, as_floats, nonnegative
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Fishery, Own, View
-from jaxfish.fisheries.constant import ConstantCatch, ConstantEffort, ConstantF, Selectivity
+from jaxfish.fisheries.constant import ConstantCatch, ConstantEffort, ConstantF
 
 
 class Series(Fishery):
@@ -67,7 +67,7 @@ class FSeries(Series):
 
     f: Any = nonnegative(array=True)
     times: Any = eqx.field(default=None, converter=as_floats)
-    selectivity: Selectivity | None = None
+    selectivity: Any = nonnegative(None, by_size=True)
 
     def values(self) -> Array:
         return self.f
@@ -81,7 +81,7 @@ class CatchSeries(Series):
 
     rate: Any = nonnegative(array=True)
     times: Any = eqx.field(default=None, converter=as_floats)
-    selectivity: Selectivity | None = None
+    selectivity: Any = nonnegative(None, by_size=True)
 
     def values(self) -> Array:
         return self.rate

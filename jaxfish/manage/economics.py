@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxfish.core.domains import NONNEGATIVE, POSITIVE, as_floats
+from jaxfish.core.domains import NONNEGATIVE, POSITIVE, single
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Stock
 from jaxfish.core.maths import divide, poison, tiny
@@ -17,9 +17,7 @@ from jaxfish.fisheries.prices import Cost, Price
 from jaxfish.manage.optimum import Optimum
 from jaxfish.solve import coupling
 from jaxfish.solve.equilibrium import equilibrium, unfished
-from jaxfish.solve.relax import constant, differentiable_root
-
-_BISECTIONS = 70
+from jaxfish.solve.relax import bisect, differentiable_root
 
 
 def profit(steady: Equilibrium, price: Price, cost: Cost) -> Array:
@@ -52,12 +50,8 @@ def economic_optimum(
     The result's `value` is the profit per year. Its status is "collapsed" where extinction pays best.
     """
     coupling.require_one_compartment(coupling.checked_stock(stock), "economic_optimum")
-    terms = {"price": as_floats(price), "cost": as_floats(cost), "discount": as_floats(discount)}
-    for name, value in terms.items():
-        (POSITIVE if name == "price" else NONNEGATIVE).require(name, value)
-        if jnp.ndim(value):
-            raise InputError(f"{name} must be one number. To run many values, use jax.vmap or jaxfish.sweep.")
-    return _economic_optimum(stock, *terms.values())
+    price, cost = single("price", price, POSITIVE), single("cost", cost, NONNEGATIVE)
+    return _economic_optimum(stock, price, cost, single("discount", discount, NONNEGATIVE))
 
 
 @eqx.filter_jit
@@ -75,14 +69,10 @@ def _economic_optimum(stock: Stock, price: Array, cost: Array, discount: Array) 
         slope = jax.grad(lambda y: at(y)[0] * at(y)[1])(y) / (full * jnp.exp(y))
         return (slope - discount * at(y)[0]) / price
 
-    def halve(_: Array, ends: Array) -> Array:
-        middle = ends.mean()
-        return ends.at[jnp.where(constant((at(middle)[0] <= 0) | (gain(middle) > 0)), 0, 1)].set(middle)
-
     lowest = math.log(tiny())
-    ends = jax.lax.fori_loop(0, _BISECTIONS, halve, jnp.array([lowest, 0.0]))
-    idle, extinct = at(jnp.zeros(()))[0] <= 0, ends[0] == lowest
-    y = differentiable_root(lambda y: jnp.where(idle | extinct, y - ends[0], gain(y[0])), ends[:1])[0]
+    root = bisect(lambda y: ~((at(y)[0] <= 0) | (gain(y) > 0)), lowest, 0.0)[0]
+    idle, extinct = at(jnp.zeros(()))[0] <= 0, root == lowest
+    y = differentiable_root(lambda y: jnp.where(idle | extinct, y - root, gain(y)), root)
     valid = POSITIVE.contains(price) & NONNEGATIVE.contains(cost) & NONNEGATIVE.contains(discount)
     fishery = ConstantEffort(poison(jnp.where(idle, 0.0, at(y)[1] / at(y)[2]), ~valid))
     steady = equilibrium(stock, fishery)

@@ -62,7 +62,7 @@ def optimize(
 
     The search runs on the host, so it cannot itself be traced.
     """
-    stock, fishery = coupling.checked_stock(stock), coupling.checked_fishery(fishery)
+    stock, fishery = coupling.checked_pair(stock, fishery)
     names = free_names(free, parameters(fishery))
     harvest = Harvest(
         stock, fishery, _objective(objective, price, cost), _floors(stock, min_biomass, min_spawning), names

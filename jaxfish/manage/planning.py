@@ -4,23 +4,21 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxfish.core.domains import NONNEGATIVE, as_floats
+from jaxfish.core.domains import NONNEGATIVE, single
 from jaxfish.core.errors import InputError, require_choice, require_number
 from jaxfish.core.interfaces import Fishery, Stock
-from jaxfish.core.maths import divide, poison, precision
+from jaxfish.core.maths import divide, poison, poison_all, precision
 from jaxfish.core.status import Status
 from jaxfish.fisheries.constant import ConstantCatch, ConstantEffort, ConstantF
 from jaxfish.fisheries.prices import Cost, Price, market
 from jaxfish.solve import coupling
-from jaxfish.solve.relax import constant, differentiable_root
+from jaxfish.solve.relax import bisect, differentiable_root
 from jaxfish.solve.season import Season, checked_season, season
 
 _TOTALS = {"quota": "catch", "effort": "total_effort", "mean_f": "mean_f"}
-_BISECTIONS = 62
 
 
 def plan_season(
@@ -52,12 +50,10 @@ def plan_season(
     if len(targets) != 1:
         raise InputError(f"Give one of quota, effort and mean_f, but {len(targets)} were given.")
     ((name, target),) = targets.items()
-    NONNEGATIVE.require(name, as_floats(target))
-    if jnp.ndim(target):
-        raise InputError(f"{name} must be one number. To run many values, use jax.vmap or jaxfish.sweep.")
+    target = single(name, target, NONNEGATIVE)
     require_choice("hold", hold, ("mortality", "catch", "effort"))
     years = require_number("years", years)
-    return _plan(checked_season(stock), _TOTALS[name], as_floats(target), hold, years, *market(price, cost))
+    return _plan(checked_season(stock), _TOTALS[name], target, hold, years, *market(price, cost))
 
 
 def _starting_at(stock: Stock, hold: str, f: Array) -> Fishery:
@@ -73,17 +69,16 @@ def _plan(stock: Stock, total: str, target: Any, hold: str, years: float, price:
         result = season(stock, _starting_at(stock, hold, f), years=years, save_every=years)
         return getattr(result, total) - target, result.status == "emptied"
 
-    def halve(_: Array, ends: Array) -> Array:
-        over, emptied = constant(excess(jnp.exp(ends.mean())))
-        return ends.at[jnp.where(emptied | (over > 0), 1, 0)].set(ends.mean())
+    def passed(log_f: Array) -> Array:
+        over, emptied = excess(jnp.exp(log_f))
+        return emptied | (over > 0)
 
-    ends = jax.lax.fori_loop(0, _BISECTIONS, halve, jnp.array([-70.0, 14.0]) - math.log(years))
-    root = jnp.where(target > 0, jnp.exp(ends[:1]), 0.0)
-    f = differentiable_root(lambda f: excess(f[0])[0][None], root)[0]
+    root = jnp.where(target > 0, jnp.exp(bisect(passed, -70.0, 14.0 - math.log(years))[0]), 0.0)
+    f = differentiable_root(lambda f: excess(f)[0], root)
     result = season(stock, _starting_at(stock, hold, f), years=years, price=price, cost=cost)
     met = jnp.abs(getattr(result, total) - target) <= math.sqrt(precision().eps) * target
     status = Status.first(bad_input=(result.status == "bad_input") | ~NONNEGATIVE.contains(target), unreachable=~met)
-    result = jax.tree.map(lambda x: poison(x, ~status.ok) if eqx.is_inexact_array(x) else x, result)
+    result = poison_all(result, ~status.ok)
     return eqx.tree_at(lambda result: result.status.code, result, status.code)
 
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from jaxfish.core.interfaces import Stock
 from jaxfish.core.results import Equilibrium, Outcome, Trajectory
 from jaxfish.plot import style
+from jaxfish.plot.sizes import draw_spectra
 from jaxfish.solve.coupling import view_at
 from jaxfish.solve.equilibrium import unfished
 from jaxfish.solve.simulate import simulate
@@ -23,7 +24,12 @@ def _by_group(result: Outcome, amounts: Any) -> np.ndarray:
 
 
 def plot_trajectory(run: Trajectory) -> Figure:
-    figure, axes = style.panels(3, 1, style.caption(run), sharex=True)
+    columns = 1 if run.sizes is None else 2
+    figure, panels = style.panels(3, columns, style.caption(run), sharex="col")
+    axes = panels[::columns]
+    if run.sizes is not None:
+        draw_spectra(panels[1::2], run)
+        panels[1].set_title(f"After {run.times[-1]:g} years", fontsize="medium")
     biomass, yields = _by_group(run, run.biomass), _by_group(run, run.yield_rate)
     mortality = np.divide(yields, biomass, out=np.full_like(yields, np.nan), where=biomass > 0)
     for ax, label, lines in zip(axes, _LABELS.values(), (biomass, yields, mortality), strict=True):
@@ -67,13 +73,12 @@ def plot_equilibrium(steady: Equilibrium) -> Figure:
 
 def _plot_compartments(steady: Equilibrium, title: str) -> Figure:
     figure, axes = style.panels(3, 1, title, sharex=True)
+    if steady.sizes is not None:
+        draw_spectra(axes, steady)
+        return figure
     for ax, (name, label) in zip(axes, _LABELS.items(), strict=True):
         values = np.asarray(getattr(steady, name))
-        if steady.sizes is None:
-            ax.bar(np.arange(values.size) + 1, values.ravel(), color=style.BLUE)
-            ax.set_xticks(np.arange(values.size) + 1)
-        else:
-            ax.semilogx(np.asarray(steady.sizes).T, values.T)
-        ax.set(ylabel=label, ylim=(0, 1.08 * np.nanmax(np.append(values, 0)) or 1))
-    axes[-1].set_xlabel("Compartment" if steady.sizes is None else "Body mass (g)")
+        ax.bar(np.arange(values.size) + 1, values.ravel(), color=style.BLUE)
+        ax.set(ylabel=label, ylim=(0, 1.08 * np.nanmax(np.append(values, 0)) or 1), xticks=np.arange(values.size) + 1)
+    axes[-1].set_xlabel("Compartment")
     return figure

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Fishery, Own, State, Stock, View
 from jaxfish.core.maths import tiny
-from jaxfish.core.model import require_single
+from jaxfish.core.model import in_domain, require_single
 from jaxfish.fisheries.constant import ConstantF
 
 
@@ -38,6 +38,17 @@ def checked_fishery(fishery: Any) -> Fishery:
     return fishery
 
 
+def checked_pair(stock: Any, fishery: Any) -> tuple[Stock, Fishery]:
+    stock, fishery = checked_stock(stock), checked_fishery(fishery)
+    stock.check_functions(fishery)
+    return stock, fishery
+
+
+def valid(stock: Stock, fishery: Fishery) -> Array:
+    """The checks of `checked_pair` and of the constructors, for traced values."""
+    return in_domain(stock, fishery) & stock.accepts(fishery)
+
+
 def checked_key(key: Any) -> None:
     if key is not None and not isinstance(key, jax.Array):
         raise InputError(f"key must come from jax.random.key(seed), but is {key!r}.")
@@ -49,10 +60,18 @@ def unfished_view(stock: Stock, state: State, rates: Any = None) -> View:
     return stock.view(state, rates, jnp.zeros_like(stock.biomass(state)))
 
 
+def demand(fishery: Fishery, t: Array, own: Own, view: View) -> Array:
+    return view.per_compartment(f"{type(fishery).__name__}'s mortality", fishery.mortality(t, own, view))
+
+
+def mortality(stock: Stock, fishery: Fishery, t: Array, own: Own, view: View) -> Array:
+    f = demand(fishery, t, own, view)
+    return f if stock.most_mortality is None else jnp.minimum(f, stock.most_mortality)
+
+
 def meet(stock: Stock, fishery: Fishery, t: Array, state: State, own: Own) -> Instant:
     rates = stock.rates(state)
-    before = unfished_view(stock, state, rates)
-    f = before.per_compartment(f"{type(fishery).__name__}'s mortality", fishery.mortality(t, own, before))
+    f = mortality(stock, fishery, t, own, unfished_view(stock, state, rates))
     return Instant(stock.view(state, rates, f), f, f * stock.biomass(state), stock.derivative(state, rates, f))
 
 
@@ -84,9 +103,11 @@ def view_at(stock: Stock, biomass: Array) -> View:
     return unfished_view(stock, stock.from_biomass(jnp.reshape(biomass, shape)))
 
 
-def sizes_of(stock: Stock, state: State) -> Array | None:
+def grid_of(stock: Stock, state: State) -> dict[str, Array | None]:
+    """The `sizes` and the `width` of an `Outcome`."""
     view = unfished_view(stock, state)
-    return None if view.sizes is None else jnp.broadcast_to(view.sizes, view.biomass.shape)
+    grid = {"sizes": view.sizes, "width": view.width}
+    return {name: None if view.sizes is None else jnp.broadcast_to(x, view.biomass.shape) for name, x in grid.items()}
 
 
 def scale_of(stock: Stock) -> State:
@@ -103,20 +124,35 @@ def solvent(state: State, scale: State) -> State:
     return jax.tree.map(lambda x, size: jnp.where((x < tiny() * size) & (x != 0), tiny() * size, x), state, scale)
 
 
+def _demands(stock: Stock, fishery: Fishery, t: Array, states: tuple[State, State], own: Own) -> tuple[Array, Array]:
+    """F asked of the first state, and whether it is higher in the second, where there are far fewer fish."""
+    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
+    few, fewer = jax.vmap(lambda state: demand(fishery, t, own, unfished_view(stock, state)))(both)
+    return few, fewer > 1.1 * few + 1e-6
+
+
 def relentless(stock: Stock, fishery: Fishery, t: Array, state: State, own: Own) -> Array:
     """Whether some compartment is empty because F on the last fish grows without limit."""
 
-    def mortality(share: Array) -> Array:
-        trace = jax.tree.map(lambda leaf, size: jnp.maximum(leaf, share * size), state, scale_of(stock))
-        return meet(stock, fishery, t, trace, own).mortality
+    def trace(share: float) -> State:
+        return jax.tree.map(lambda leaf, size: jnp.maximum(leaf, share * size), state, scale_of(stock))
 
-    few, fewer = jax.vmap(mortality)(jnp.array([tiny() ** 0.25, tiny() ** 0.5]))
-    return jnp.any((stock.biomass(state) == 0) & (fewer > 1.1 * few + 1e-6))
+    rising = _demands(stock, fishery, t, (trace(tiny() ** 0.25), trace(tiny() ** 0.5)), own)[1]
+    return jnp.any((stock.biomass(state) == 0) & rising)
 
 
-def died_out(stock: Stock, state: State) -> Array:
-    return jnp.any(stock.by_group(stock.biomass(state)) == 0)
+def overdrawn(stock: Stock, fishery: Fishery, t: Array, state: State, own: Own) -> Array:
+    """The same for a stock that limits F, and so never quite empties: whether F would pass that limit."""
+    f, rising = _demands(stock, fishery, t, (state, jax.tree.map(lambda leaf: 1e-3 * leaf, state)), own)
+    return jnp.any((f >= (stock.most_mortality or jnp.inf)) & rising)
+
+
+def died_out(stock: Stock, state: State, share: float = 0.0) -> Array:
+    """Whether any species or level is down to a share of its usual biomass."""
+    return jnp.any(stock.by_group(stock.biomass(state)) <= share * stock.by_group(stock.biomass(scale_of(stock))))
 
 
 def all_finite(tree: Any) -> Array:
-    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)], bool))
+    return jnp.all(
+        jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)], bool)
+    )

@@ -12,23 +12,25 @@ from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Fishery, Own, State, Stock
-from jaxfish.core.maths import poison, precision
-from jaxfish.core.model import in_domain
+from jaxfish.core.maths import poison_all, precision
 from jaxfish.core.results import Equilibrium
 from jaxfish.core.status import Status
 from jaxfish.fisheries.constant import ConstantF
 from jaxfish.solve import coupling
-from jaxfish.solve.relax import constant, differentiable_root, held, relax, resting
+from jaxfish.solve.relax import constant, held, rest_of
+from jaxfish.solve.renewal import renewal
+from jaxfish.solve.stability import is_stable
+from jaxfish.stocks.size.stock import SizeStock
 
 
 def equilibrium(stock: Stock, fishery: Fishery | None = None) -> Equilibrium:
     """The steady state that the unfished stock moves to under a fishery, and whether it is stable.
 
     The status is "collapsed" if fishing leaves no fish, and "emptied" if the fishery asks for a catch that
-    cannot be sustained. Either way the biomass is zero. If no steady state is found, values and gradients
-    are NaN and the status says why.
+    cannot be sustained, and so leaves none that it can reach. If no steady state is found, values and gradients
+    are NaN and the status says why. A stock's random variation is left out.
     """
-    stock, fishery = coupling.checked_stock(stock), coupling.checked_fishery(fishery)
+    stock, fishery = coupling.checked_pair(stock, fishery)
     if not stock.has_steady_state:
         raise InputError(f"{type(stock).__name__} has no steady state. Use simulate instead.")
     return _equilibrium(stock, fishery.at_rest())
@@ -71,6 +73,9 @@ def unfished(stock: Stock) -> tuple[State, Array]:
     """The state that a run starts from, and whether it was found."""
     if not stock.has_steady_state:
         return stock.guess(), jnp.asarray(True)
+    if isinstance(stock, SizeStock):
+        settled = renewal(stock.prepared(), ConstantF(0.0))
+        return jnp.where(settled.dead, 0.0, settled.numbers), settled.found
     rest = _closed_form(stock, ConstantF(0.0)) or _search(stock, ConstantF(0.0), stock.guess())
     return rest.state, rest.found
 
@@ -84,13 +89,8 @@ def _closed_form(stock: Stock, fishery: Fishery) -> _Rest | None:
 def _search(stock: Stock, fishery: Fishery, start: State) -> _Rest:
     own = fishery.start(coupling.unfished_view(stock, start), None)
     axes = _Coordinates(stock, own)
-    fixed = functools.partial(axes.flow, *constant((stock, fishery)))
-    y, found = relax(fixed, axes.pack(*constant((start, own))), axes.floor)
-    # At the very threshold of extinction the decline is too slow to reach the floor.
-    low = jnp.where(jnp.isfinite(axes.floor) & (y < math.log(1e3 * precision().eps)), axes.floor, y)
-    dead = resting(low, fixed(low), axes.floor)
-    y = jnp.where(dead, low, y)
-    y = differentiable_root(held(lambda y: axes.flow(stock, fishery, y), dead, y), y)
+    flow, fixed = (functools.partial(axes.flow, *models) for models in ((stock, fishery), constant((stock, fishery))))
+    y, dead, found = rest_of(flow, fixed, axes.pack(*constant((start, own))), axes.floor)
     return _Rest(*axes.unpack(y, dead), found)
 
 
@@ -105,30 +105,44 @@ def _is_stable(stock: Stock, fishery: Fishery, state: State, own: Own) -> Array:
     return (slowest < 0) & jnp.all(~gone | (rate <= math.sqrt(precision().eps)))
 
 
-@eqx.filter_jit
-def _equilibrium(stock: Stock, fishery: Fishery) -> Equilibrium:
+def _settled(stock: Stock, fishery: Fishery) -> tuple[_Rest, Array, Array]:
+    """The steady state, whether the fishery empties the stock, and whether the state is stable."""
+    t = jnp.zeros(())
+    if isinstance(stock, SizeStock):
+        new = renewal(stock, fishery)
+        rest = _Rest(jnp.where(new.dead, 0.0, new.numbers), new.own, new.found)
+        return (
+            rest,
+            coupling.overdrawn(stock, fishery, t, new.numbers, new.own),
+            is_stable(*constant((stock, fishery, new))),
+        )
     # Exactly unfished can be a point of rest that the least loss would leave, as under balanced harvesting.
-    state, own, found = _closed_form(stock, fishery) or _search(
+    rest = _closed_form(stock, fishery) or _search(
         stock, fishery, jax.tree.map(lambda leaf: 0.9999 * leaf, unfished(stock)[0])
     )
-    t = jnp.zeros(())
-    values = coupling.measure(stock, fishery, t, state, own)
+    models = constant((stock, fishery, rest.state, rest.own))
+    return rest, coupling.relentless(stock, fishery, t, rest.state, rest.own), _is_stable(*models)
+
+
+@eqx.filter_jit
+def _equilibrium(given: Stock, fishery: Fishery) -> Equilibrium:
+    stock = given.prepared()
+    (state, own, found), emptied, stable = _settled(stock, fishery)
+    values = coupling.measure(stock, fishery, jnp.zeros(()), state, own)
     failures = {
-        "bad_input": ~in_domain(stock, fishery),
+        "bad_input": ~coupling.valid(stock, fishery),
         "not_converged": ~found,
         "not_finite": ~coupling.all_finite(values),
     }
     failed = jnp.any(jnp.array(list(failures.values())))
-    emptied = coupling.relentless(stock, fishery, t, state, own)
-    stable = _is_stable(*constant((stock, fishery, state, own))) & ~failed
-    values, state, own = jax.tree.map(lambda x: poison(x, failed), (values, state, own))
+    values, state, own = poison_all((values, state, own), failed)
     return Equilibrium(
         **values,
-        sizes=coupling.sizes_of(stock, state),
-        stock=stock,
+        **coupling.grid_of(stock, state),
+        stock=given,
         fishery=fishery,
         state=state,
         fishery_state=own,
         status=Status.first(**failures, emptied=emptied, collapsed=coupling.died_out(stock, state)),
-        stable=stable,
+        stable=stable & ~failed,
     )

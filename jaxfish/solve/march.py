@@ -13,7 +13,9 @@ from jaxtyping import Array
 
 from jaxfish.core.interfaces import Fishery, State, Stock
 from jaxfish.core.maths import precision
-from jaxfish.solve import coupling
+from jaxfish.solve import coupling, lockstep
+from jaxfish.solve.course import Point
+from jaxfish.stocks.size.stock import SizeStock
 
 
 class RungeKutta4(diffrax.Euler):
@@ -43,6 +45,8 @@ class Stride(NamedTuple):
 
 def stride(stock: Stock, fishery: Fishery, solver: diffrax.AbstractSolver, state: State, dt: Array) -> Stride:
     """One step under a fishery with no state of its own. An emptied stock keeps a trace, so its log is finite."""
+    if isinstance(stock, SizeStock):
+        return _size_stride(stock, fishery, state, dt)
     scale = coupling.scale_of(stock)
 
     def field(t: Any, y: tuple[State, Array], args: Any) -> tuple[State, Array]:
@@ -53,6 +57,17 @@ def stride(stock: Stock, fishery: Fishery, solver: diffrax.AbstractSolver, state
     state, exposure = solver.step(diffrax.ODETerm(field), jnp.zeros(()), dt, y0, None, None, False)[0]
     kept = jax.tree.map(lambda leaf, size: jnp.maximum(leaf, trace() * size), state, stock.guess())
     return Stride(kept, exposure, (stock.biomass(kept) - stock.biomass(state)).sum())
+
+
+def _size_stride(stock: SizeStock, fishery: Fishery, state: Array, dt: Array) -> Stride:
+    """Its step never overdraws. It takes a little less than was asked, and far less where that was not there."""
+    t, biomass = jnp.zeros(()), stock.biomass(state)
+    asked = dt * coupling.demand(fishery, t, None, coupling.unfished_view(stock, state)) @ biomass
+    new = lockstep.step(stock, fishery, Point(state, None, jnp.zeros_like(biomass)), t, dt)[0]
+    kept = jnp.maximum(new.state, trace() * stock.guess())
+    return Stride(
+        kept, dt * (biomass + stock.biomass(kept)).sum() / 2, jnp.maximum(0.95 * asked - new.catch.sum(), 0.0)
+    )
 
 
 def trace() -> float:

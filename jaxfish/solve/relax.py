@@ -4,6 +4,7 @@ Each step is one Newton iteration of implicit Euler. Short steps follow the flow
 They lengthen as the flow straightens, until the iteration is Newton's method for the root.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -87,9 +88,34 @@ def differentiable_root(residual: Flow, root: Array) -> Array:
     """Give a known root its derivatives, of any order, by the implicit function theorem."""
 
     def solve_linear(linear: Flow, right: Array) -> Array:
+        if right.size == 1:
+            return right / linear(jnp.ones_like(right))
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
 
     return jax.lax.custom_root(residual, jax.lax.stop_gradient(root), lambda _, y: y, solve_linear)
+
+
+def rest_of(flow: Flow, fixed: Flow, start: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """Where a flow comes to rest, with gradients; which coordinates lie on their floor; and whether it was found.
+
+    `fixed` is the same flow, closed over values that carry no gradient.
+    """
+    y, found = relax(fixed, start, floor)
+    # At the very threshold of extinction the decline is too slow to reach the floor.
+    low = jnp.where(jnp.isfinite(floor) & (y < math.log(1e3 * precision().eps)), floor, y)
+    dead = resting(low, fixed(low), floor)
+    y = jnp.where(dead, low, y)
+    return differentiable_root(held(flow, dead, y), y), dead, found
+
+
+def bisect(passed: Callable[[Array], Array], low: Any, high: Any, halvings: int = 64) -> Array:
+    """The narrow bracket, as (low, high), within which `passed` turns true. It carries no gradient."""
+
+    def halve(_: Array, ends: Array) -> Array:
+        middle = ends.mean(0)
+        return jnp.where(passed(middle), jnp.stack([ends[0], middle]), jnp.stack([middle, ends[1]]))
+
+    return jax.lax.fori_loop(0, halvings, halve, constant(jnp.array([low, high], float)))
 
 
 def constant(tree: Any) -> Any:

@@ -39,10 +39,15 @@ def _multiples(name: str, step: float, years: float) -> np.ndarray:
     return np.where(times > years - 10.0**-_DIGITS, years, times)
 
 
-def schedule(fishery: Fishery, years: float, save_every: float) -> Schedule:
-    saves = np.union1d(_multiples("save_every", save_every, years), [years])
+def save_times(years: float, save_every: float) -> np.ndarray:
+    return np.union1d(_multiples("save_every", save_every, years), [years])
+
+
+def schedule(fishery: Fishery, years: float, save_every: float, yearly: bool = False) -> Schedule:
+    """With `yearly`, the run also stops at each whole year."""
+    saves = save_times(years, save_every)
     decisions = np.empty(0) if fishery.interval is None else _multiples("interval", fishery.interval, years)
-    stops = np.union1d(saves, decisions)
+    stops = np.unique(np.concatenate([saves, decisions, _multiples("a year", 1.0, years) if yearly else []]))
     numbers = np.where(np.isin(stops, decisions), np.searchsorted(decisions, stops), 0)
     plan = Schedule(jnp.asarray(stops), jnp.asarray(numbers), jnp.asarray(np.searchsorted(stops, saves)))
     jumps = fishery.jumps()

@@ -17,7 +17,7 @@ from jaxfish.core.results import Result, emptying
 from jaxfish.core.status import Status
 from jaxfish.fisheries.prices import Cost, Price, market
 from jaxfish.solve import coupling
-from jaxfish.solve.schedule import default_save_every, schedule
+from jaxfish.solve.schedule import default_save_every, save_times
 from jaxfish.solve.simulate import simulate
 
 if TYPE_CHECKING:
@@ -192,7 +192,7 @@ def _by_closed_form(stock: Any, ledger: _Ledger, years: float, save_every: float
     def drawdown(t: ArrayLike) -> Array:
         return stock.drawdown(fishery.holds, f, t)
 
-    f, times = at(first)[0]["mortality"], schedule(fishery, years, save_every).stops
+    f, times = at(first)[0]["mortality"], jnp.asarray(save_times(years, save_every))
     # Integrate over time while little is lost, and otherwise over the log of what is left. That resolves a
     # stock which is nearly or wholly emptied, where effort can grow without limit.
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)

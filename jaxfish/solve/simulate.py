@@ -1,24 +1,30 @@
 """A stock under a fishery, through time."""
 
+import dataclasses
 from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxfish.core.domains import NONNEGATIVE, as_floats
 from jaxfish.core.errors import InputError, require_count, require_number
 from jaxfish.core.interfaces import Fishery, Own, State, Stock
-from jaxfish.core.maths import poison, precision
-from jaxfish.core.model import in_domain
+from jaxfish.core.maths import poison_all
 from jaxfish.core.results import Outcome, Trajectory
 from jaxfish.core.status import Status
 from jaxfish.solve import coupling
+from jaxfish.solve.adaptive import Integrator, by_intervals
+from jaxfish.solve.course import Course, Point, split
 from jaxfish.solve.equilibrium import unfished
-from jaxfish.solve.flow import Integrator, Point, advance
-from jaxfish.solve.schedule import default_save_every, schedule
+from jaxfish.solve.lockstep import by_steps
+from jaxfish.solve.schedule import default_save_every, save_times
+from jaxfish.stocks.size.stock import SizeStock
+
+_COLLAPSED = 1e-9  # A run that ends with no more than this share of a species' usual biomass has lost it.
 
 
 def simulate(
@@ -29,6 +35,7 @@ def simulate(
     key: PRNGKeyArray | None = None,
     initial: ArrayLike | Outcome | None = None,
     save_every: float | None = None,
+    save_fishery: bool = False,
     adjoint: diffrax.AbstractAdjoint | None = None,
     rtol: float | None = None,
     max_steps: int = 4096,
@@ -39,34 +46,41 @@ def simulate(
         stock: The stock.
         fishery: The fishery, or None for no fishing.
         years: The length of the run. It sets the result's shape, so it cannot be traced.
-        key: A `jax.random.key`, for a fishery that decides at random.
+        key: A `jax.random.key`, for a fishery or a stock that is random.
         initial: A biomass for each compartment, or an `Equilibrium` or a `Trajectory` to carry on from.
             The default is the unfished stock.
         save_every: Years between saved times. The default is a round step that gives 50 or more.
-        adjoint: How diffrax differentiates. The default, `DirectAdjoint`, serves every JAX transform.
-        rtol: The solver's relative tolerance: by default 1e-9 in float64.
+        save_fishery: Whether to keep the fishery's own state at each saved time, as `fishery_states`.
+        adjoint: How diffrax differentiates adaptive steps. The default, `DirectAdjoint`, serves every JAX transform.
+        rtol: The solver's relative tolerance: by default 1e-9 in float64. A size stock takes fixed steps of its
+            `time_step`, unless this is given or the fishery has a state that flows (then 0.01 by default).
         max_steps: The most solver steps between two saved times.
 
     A stock that is emptied stays at zero, and the status and `emptied_at` say so. If the solver fails, values
     are NaN from that time on.
     """
-    stock, fishery = coupling.checked_stock(stock), coupling.checked_fishery(fishery)
+    stock, fishery = coupling.checked_pair(stock, fishery)
     years = require_number("years", years)
     save_every = default_save_every(years) if save_every is None else require_number("save_every", save_every)
-    rtol = max(1e-9, 30 * float(precision().eps)) if rtol is None else require_number("rtol", rtol, high=1)
+    rtol = None if rtol is None else require_number("rtol", rtol, high=1)
     require_count("max_steps", max_steps)
     coupling.checked_key(key)
+    if key is None and stock.is_random:
+        raise InputError(f"This {type(stock).__name__} varies at random. Give simulate a key=jax.random.key(0).")
     integrator = Integrator(adjoint or diffrax.DirectAdjoint(), rtol, max_steps)
-    return _simulate(stock, fishery, key, *_resumed(stock, fishery, initial), years, save_every, integrator)
+    course = Course(
+        stock, fishery, key, initial.elapsed if isinstance(initial, Trajectory) else np.zeros(()), save_fishery
+    )
+    return _simulate(course, *_resumed(stock, fishery, initial), years, save_every, integrator)
 
 
 def _resumed(stock: Stock, fishery: Fishery, initial: Any) -> tuple[State | None, Own]:
     """The states that `initial` sets. The fishery's own carries on only into a fishery of the same kind."""
     if initial is None:
         return None, None
-    guess = stock.guess()
+    guess = eqx.filter_eval_shape(type(stock).guess, stock)
     if not isinstance(initial, Outcome):
-        biomass, shape = as_floats(initial), jnp.shape(stock.biomass(guess))
+        biomass, shape = as_floats(initial), eqx.filter_eval_shape(type(stock).biomass, stock, guess).shape
         NONNEGATIVE.require("initial", biomass)
         if jnp.shape(biomass) != shape and (shape or jnp.size(biomass) != 1):
             raise InputError(f"initial has shape {jnp.shape(biomass)}. Give a biomass of shape {shape}.")
@@ -80,78 +94,49 @@ def _resumed(stock: Stock, fishery: Fishery, initial: Any) -> tuple[State | None
 
 
 def _shapes(tree: Any) -> list[tuple[int, ...]]:
-    return [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+    return [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(tree)]
 
 
-def _key(key: PRNGKeyArray | None, decision: ArrayLike) -> PRNGKeyArray | None:
-    """Each decision has its own key, so a run does not depend on how often it is saved."""
-    return None if key is None else jax.random.fold_in(key, decision)
-
-
-def _decided(
-    stock: Stock, fishery: Fishery, point: Point, t: Array, decision: Array, key: PRNGKeyArray | None
-) -> Point:
-    if fishery.interval is None:
-        return point
-
-    def decide(own: Own) -> Own:
-        view = coupling.meet(stock, fishery, t, point.state, own).view
-        return fishery.decide(t, own, view, _key(key, decision))
-
-    return point._replace(own=jax.lax.cond(decision > 0, decide, lambda own: own, point.own))
+def _opening(course: Course, state: State | None, own: Own) -> tuple[Point, Array]:
+    """The first point, and whether it was found."""
+    stock, fishery = course.stock, course.fishery
+    state, found = unfished(stock) if state is None else (state, jnp.asarray(True))
+    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state)
+    view = coupling.unfished_view(stock, state)
+    fresh = fishery.start(view, course.key_for(0))
+    own = fishery.carry_on(own, view) if own is not None and _shapes(own) == _shapes(fresh) else fresh
+    return Point(state, jax.tree.map(jnp.asarray, own), jnp.zeros_like(stock.biomass(state))), found
 
 
 @eqx.filter_jit
 def _simulate(
-    stock: Stock,
-    fishery: Fishery,
-    key: PRNGKeyArray | None,
-    state: State | None,
-    own: Own,
-    years: float,
-    save_every: float,
-    integrator: Integrator,
+    given: Course, state: State | None, own: Own, years: float, save_every: float, integrator: Integrator
 ) -> Trajectory:
-    state, found = unfished(stock) if state is None else (state, jnp.asarray(True))
-    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state)
-    fresh = fishery.start(coupling.unfished_view(stock, state), _key(key, 0))
-    own = jax.tree.map(jnp.asarray, own if own is not None and _shapes(own) == _shapes(fresh) else fresh)
-    valid = in_domain(stock, fishery) & jnp.all(NONNEGATIVE.contains(stock.biomass(state)))
-    plan = schedule(fishery, years, save_every)
-
-    def observe(t: Array, point: Point) -> dict[str, Any]:
-        return coupling.measure(stock, fishery, t, point.state, point.own) | {"catch": point.catch}
-
-    def interval(carry: tuple[Point, Array], stop: tuple[Array, Array, Array]) -> tuple[Any, Any]:
-        (point, running), (t0, t1, decision) = carry, stop
-        # A run that has failed takes no more steps, so that it does not hold up a batch.
-        point, arrived = advance(stock, fishery, point, t0, jnp.where(running, t1, t0), integrator)
-        emptied = jnp.where(coupling.relentless(stock, fishery, t0, point.state, point.own), t0 + point.lasted, jnp.inf)
-        point = _decided(stock, fishery, point, t1, decision, key)
-        values = observe(t1, point)
-        stalled = running & ~arrived
-        running &= arrived & coupling.all_finite(values)
-        return (point, running), (jax.tree.map(lambda x: poison(x, ~running), values), stalled, emptied)
-
-    first = Point(state, own, jnp.zeros_like(stock.biomass(state)), jnp.zeros(()))
-    stops = (plan.stops[:-1], plan.stops[1:], plan.decisions[1:])
-    (last, finished), (later, stalled, emptied) = jax.lax.scan(interval, (first, valid & found), stops)
-    opening = jax.tree.map(lambda x: poison(x, ~(valid & found)), observe(plan.stops[0], first))
+    stock, fishery = given.stock.prepared(), given.fishery
+    course = dataclasses.replace(given, stock=stock)
+    first, found = _opening(course, state, own)
+    valid = coupling.valid(stock, fishery) & jnp.all(NONNEGATIVE.contains(stock.biomass(first.state)))
+    flowing = jax.tree.leaves(split(stock, fishery, first.state, first.own)[0])
+    if isinstance(stock, SizeStock) and integrator.rtol is None and not flowing:
+        record = by_steps(course, first, valid & found, years, save_every)
+    else:
+        record = by_intervals(course, first, valid & found, years, save_every, integrator)
     return Trajectory(
-        **jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest])[plan.saves], opening, later),
-        times=plan.stops[plan.saves],
-        emptied_at=jax.lax.stop_gradient(emptied.min()),
-        sizes=coupling.sizes_of(stock, state),
-        stock=stock,
+        **record.saved,
+        **coupling.grid_of(stock, first.state),
+        times=jnp.asarray(save_times(years, save_every)),
+        elapsed=course.elapsed + years,
+        emptied_at=jax.lax.stop_gradient(record.emptied_at),
+        stock=given.stock,
         fishery=fishery,
-        state=jax.tree.map(lambda x: poison(x, ~finished), last.state),
-        fishery_state=last.own,
+        state=poison_all(record.last.state, ~record.finished),
+        fishery_state=record.last.own,
         status=Status.first(
             bad_input=~valid,
             not_converged=~found,
-            max_steps=stalled.any(),
-            not_finite=~finished,
-            emptied=jnp.isfinite(emptied.min()),
-            collapsed=coupling.died_out(stock, last.state),
+            max_steps=record.stalled,
+            not_finite=~record.finished,
+            emptied=jnp.isfinite(record.emptied_at),
+            collapsed=coupling.died_out(stock, record.last.state, _COLLAPSED),
         ),
     )

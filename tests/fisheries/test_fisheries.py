@@ -52,7 +52,7 @@ def test_open_access_settles_where_revenue_meets_cost_or_leaves(profitability, b
 def test_gears_and_selectivity_reach_the_right_compartments():
     stock = TwoStages()
     np.testing.assert_allclose(jf.equilibrium(stock, jf.ConstantEffort([0.2, 0])).mortality, [[0.04, 0.2], [0, 0]])
-    large = jf.ConstantF(0.1, selectivity=lambda sizes, width: jnp.where(sizes > 50, 1.0, 0.0))
+    large = jf.ConstantF(0.1, selectivity=lambda sizes: jnp.where(sizes > 50, 1.0, 0.0))
     np.testing.assert_allclose(jf.equilibrium(stock, large).mortality, [[0, 0.1], [0, 0.1]])
     rates = [[1.0, 5.0], [0.0, 3.0]]
     np.testing.assert_allclose(jf.equilibrium(stock, jf.ConstantCatch(rates)).yield_rate, rates)

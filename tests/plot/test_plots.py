@@ -8,6 +8,7 @@ from outside import TwoStages
 from support import CATCH, YEARS, biomass_path, noisy
 
 STOCK = jf.SurplusProduction(125, 1000)
+SIZED = jf.SizeStructured("beverton-holt")
 HOSTILE = r"$\notmaths{$"
 DATA = jf.Observations(YEARS, CATCH, {HOSTILE: noisy(biomass_path(CATCH, 100, 1000), 0.1)}, name=HOSTILE)
 FLAT = jf.Observations(YEARS, CATCH, np.ones(len(YEARS)))
@@ -17,6 +18,14 @@ RESULTS = {
     "trajectory by species": lambda: jf.simulate(TwoStages(), jf.ConstantF(0.1), years=5),
     "equilibrium": lambda: jf.equilibrium(STOCK, jf.ConstantF(0.1)),
     "equilibrium by size": lambda: jf.equilibrium(TwoStages(), jf.ConstantF(0.1)),
+    "trajectory of a size stock": lambda: jf.simulate(SIZED, jf.OpenAccess(0.001), years=20),
+    "collapsed size stock": lambda: jf.equilibrium(SIZED, jf.ConstantF(5.0)),
+    "cohort": lambda: jf.cohort(SIZED),
+    "peak harvest": lambda: jf.peak_harvest(SIZED),
+    "per recruit": lambda: jf.per_recruit(SIZED, jf.KnifeEdge(500)),
+    "yield surface": lambda: jf.yield_surface(SIZED, np.linspace(0, 2, 20), np.linspace(0, 10, 20)),
+    "grid error": lambda: jf.grid_error(lambda stock: jf.simulate(stock, jf.ConstantF(0.1), years=1), SIZED),
+    "season": lambda: jf.season(jf.SeasonalStock(1, 0.2, 1, 0.5), jf.ConstantCatch(1.5)),
     "transition": lambda: jf.transition(STOCK, 0.1, 0.3),
     "optimum": lambda: jf.optimize(STOCK, jf.ConstantF(0.1), free="f"),
     "observations": lambda: DATA,
@@ -35,7 +44,8 @@ def test_every_result_has_a_status_a_repr_a_table_and_a_labelled_figure(name):
     assert len(result.to_frame()) > 0
     figure = result.plot()
     figure.canvas.draw()
-    assert all(ax.get_ylabel() and ax.has_data() for ax in figure.axes) and figure.axes[-1].get_xlabel()
+    axes = [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
+    assert all(ax.get_ylabel() and ax.has_data() for ax in axes) and axes[-1].get_xlabel()
     assert dict(plt.rcParams) == settings
     if not np.any(result.ok):
         assert result.status.name in figure.get_suptitle()

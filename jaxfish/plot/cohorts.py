@@ -1,0 +1,59 @@
+"""Figures of a cohort's life, and of yield per recruit."""
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxfish.manage.cohort import Cohort, PeakHarvest, peak_harvest
+from jaxfish.manage.per_recruit import PerRecruit, YieldSurface
+from jaxfish.plot import style
+from jaxfish.plot.sizes import log_scale
+
+
+def plot_cohort(life: Cohort) -> Figure:
+    figure, (left, right) = style.panels(1, 2, style.caption(life))
+    left.plot(life.ages, life.sizes)
+    left.set(xlabel="Age (years)", ylabel="Body mass (g)")
+    right.semilogx(life.sizes, life.sizes * life.survival)
+    log_scale(right, life.sizes * life.survival)
+    style.guide(right, x=life.peak_size)
+    right.set(xlabel="Body mass (g)", ylabel="Cohort's biomass per egg (g)")
+    return figure
+
+
+def plot_peak_harvest(harvest: PeakHarvest) -> Figure:
+    figure, (ax,) = style.panels(1, 1, style.caption(harvest, f"Fishing at {harvest.size:.4g} g alone"))
+    shares = np.linspace(0, 1, 201)
+    ax.plot(shares, jax.vmap(lambda share: peak_harvest(harvest.stock, share, size=harvest.size).yield_rate)(shares))
+    ax.plot(harvest.share, harvest.yield_rate, "o", color=style.RED)
+    ax.set(xlabel="Share taken", ylabel="Yield (per year)")
+    return figure
+
+
+def plot_per_recruit(curves: PerRecruit) -> Figure:
+    figure, axes = style.panels(3, 1, style.caption(curves), sharex=True)
+    panels = {
+        "Yield per recruit (g)": (curves.yield_per_recruit, {"F0.1": curves.f_01, "Fmax": curves.f_max}),
+        "Share of spawners": (curves.spawning_share, {"F at the target share": curves.f_spr}),
+        "Yield (per year)": (curves.yield_rate, {"Fmsy": curves.f_msy}),
+    }
+    for ax, (label, (curve, points)) in zip(axes, panels.items(), strict=True):
+        ax.plot(curves.f, curve)
+        for name, f in points.items():
+            reached = f"{name} = {f:.3g}" if np.isfinite(f) else f"no {name}"
+            ax.plot(f, np.interp(f, curves.f, curve, np.nan, np.nan), "o", label=reached)
+        ax.set(ylabel=label, ylim=(0, None))
+        style.legend(ax)
+    axes[-1].set_xlabel("F (per year)")
+    return figure
+
+
+def plot_yield_surface(surface: YieldSurface) -> Figure:
+    figure, (ax,) = style.panels(1, 1, style.caption(surface))
+    if min(surface.yield_rate.shape) < 2:
+        drawn = ax.pcolormesh(surface.f, surface.ages, surface.yield_rate)
+    else:
+        drawn = ax.contourf(surface.f, surface.ages, surface.yield_rate, 14)
+    figure.colorbar(drawn, label="Yield (per year)")
+    ax.set(xlabel="F (per year)", ylabel="Age at entry (years)")
+    return figure

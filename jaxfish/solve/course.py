@@ -1,0 +1,83 @@
+"""What the drivers of `simulate` share: the point that they carry, and what happens at a stop."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxfish.core.interfaces import Fishery, Own, State, Stock
+from jaxfish.core.maths import precision
+from jaxfish.solve import coupling
+
+_SAME_TIME = 1e-9
+_WEATHER = 2**31 - 1  # The stock's random stream, apart from those of the decisions.
+
+
+class Point(NamedTuple):
+    state: State
+    own: Own
+    catch: Array
+
+
+class Record(NamedTuple):
+    """What a driver returns."""
+
+    saved: dict[str, Any]
+    """Each with a leading time axis, and NaN from the first failure on."""
+    last: Point
+    finished: Array
+    stalled: Array
+    emptied_at: Array
+
+
+class Course(eqx.Module):
+    """A run's fixed parts. Each decision and each year has its own key, so saving more often changes no draw."""
+
+    stock: Stock
+    fishery: Fishery
+    key: PRNGKeyArray | None
+    elapsed: Any
+    """The years of earlier runs that this one carries on from, so that it draws new numbers."""
+    save_fishery: bool
+
+    def _numbered(self, number: ArrayLike, interval: float) -> Array:
+        return (number + jnp.ceil(self.elapsed / interval - _SAME_TIME)).astype(jnp.uint32)
+
+    def key_for(self, decision: ArrayLike) -> PRNGKeyArray | None:
+        if self.key is None:
+            return None
+        return jax.random.fold_in(self.key, self._numbered(decision, self.fishery.interval or math.inf))
+
+    def stock_at(self, t: Array) -> Stock:
+        if self.key is None or not self.stock.is_random:
+            return self.stock
+        year = self._numbered(jnp.floor(t + _SAME_TIME), 1.0)
+        return self.stock.in_year(jax.random.fold_in(jax.random.fold_in(self.key, _WEATHER), year))
+
+    def decided(self, point: Point, t: Array, decision: Array) -> Point:
+        if self.fishery.interval is None:
+            return point
+
+        def decide(own: Own) -> Own:
+            view = coupling.meet(self.stock, self.fishery, t, point.state, own).view
+            return self.fishery.decide(t, own, view, self.key_for(decision))
+
+        return point._replace(own=jax.lax.cond(decision > 0, decide, lambda own: own, point.own))
+
+    def observe(self, t: Array, point: Point) -> dict[str, Any]:
+        values = coupling.measure(self.stock, self.fishery, t, point.state, point.own)
+        return values | {"catch": point.catch, "fishery_states": point.own if self.save_fishery else None}
+
+
+def split(stock: Stock, fishery: Fishery, state: State, own: Own) -> tuple[Own, Own]:
+    """The parts of the fishery's state that flow, and those that are held between decisions."""
+    change = jax.eval_shape(lambda: fishery.derivative(jnp.zeros(()), own, coupling.unfished_view(stock, state)))
+    return eqx.partition(own, jax.tree.map(lambda leaf: leaf is not None, change, is_leaf=lambda leaf: leaf is None))
+
+
+def within(t0: Array, span: Array, elapsed: Any) -> Array:
+    """The time so far into an interval. It stays short of the end, where the next period's F begins."""
+    return jnp.maximum(t0, jnp.minimum(t0 + elapsed, (t0 + span) * (1 - 4 * float(precision().eps))))

@@ -1,0 +1,127 @@
+"""The steady state of a size stock: where each generation leaves the next just as it was.
+
+Given the rates, the steady numbers per recruit follow in one upward sweep. So the unknowns are the log of
+recruitment, and only where rates or F depend on it, the log of each bin's numbers per recruit. Without those the
+cost is linear in the bins. `relax` finds the root, and the implicit function theorem gives its gradient.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from jaxfish.core.errors import InputError
+from jaxfish.core.interfaces import Ceiling, Fishery, Own
+from jaxfish.core.maths import divide, precision, tiny
+from jaxfish.solve import coupling
+from jaxfish.solve.relax import bisect, constant, differentiable_root, rest_of
+from jaxfish.stocks.size.stock import Rates, SizeStock
+
+_MOST_COUPLED_BINS = 4000
+_LEAST_AREA = 1e-9
+_DEEPEST_CUT = 600.0
+
+
+class Renewal(NamedTuple):
+    numbers: Array
+    """Where the stock has died out, a trace of it, with the shape in which it dwindles."""
+    own: Own
+    mortality: Array
+    dead: Array
+    found: Array
+
+
+def _levelled(stock: SizeStock, rates: Rates, ceiling: Ceiling) -> Array:
+    """F under the ceiling, raised or lowered until the area under F is what the fishery has to spend."""
+    area = jnp.maximum(ceiling.area, _LEAST_AREA)
+
+    def pattern(cut: Array) -> Array:
+        return stock.mortality_to_cap(rates, -ceiling.log_pull - cut, ceiling.open)
+
+    def excess(cut: Array) -> Array:
+        return pattern(cut).sum() * stock.width - area
+
+    free = coupling.unfished_view(stock, stock.per_recruit(rates, 0.0), rates).available
+    onset = constant(-jnp.max(jnp.where(ceiling.open > 0, jnp.log(free + tiny()) + ceiling.log_pull, -jnp.inf)))
+    cut = bisect(lambda cut: excess(cut) > 0, onset - 1, onset + _DEEPEST_CUT)[1]
+    f = pattern(differentiable_root(excess, cut))
+    return f * divide(ceiling.area, f.sum() * stock.width)
+
+
+def is_decoupled(stock: SizeStock, fishery: Fishery) -> bool:
+    """Whether the steady numbers follow from recruitment alone."""
+    view = coupling.unfished_view(stock, stock.guess())
+    return not stock.density_dependent and (
+        fishery.holds in ("mortality", "effort") or fishery.ceiling(view) is not None
+    )
+
+
+class _Generations:
+    """The unknowns as one vector: log recruitment, log numbers per recruit, and the fishery's own state."""
+
+    def __init__(self, stock: SizeStock, fishery: Fishery) -> None:
+        stock = constant(stock)
+        view = coupling.unfished_view(stock, stock.guess())
+        self.bins = 0 if is_decoupled(stock, fishery) else stock.bins
+        if self.bins > _MOST_COUPLED_BINS:
+            raise InputError(
+                f"bins is {stock.bins}, but the steady state of {type(stock).__name__} under {type(fishery).__name__} "
+                f"costs the cube of the bins. Use {_MOST_COUPLED_BINS} or fewer."
+            )
+        rates = stock.rates(stock.guess())
+        self.recruits = stock.guess()[0] / stock.per_recruit(rates, 0.0)[0]
+        self.shape = stock.guess() / self.recruits + tiny()
+        own = constant(fishery).start(view, None) if fishery.ceiling(view) is None else None
+        flat, self._own = ravel_pytree(own)
+        # Exactly unfished can be a point of rest that the least loss would leave.
+        self.start = jnp.concatenate([jnp.full(1, -1e-4), jnp.zeros(self.bins), flat])
+        self.floor = jnp.full(len(self.start), -jnp.inf).at[0].set(2 * math.log(precision().eps))
+
+    def following(self, stock: SizeStock, fishery: Fishery, y: Array) -> tuple[Array, Renewal]:
+        """How far the next generation is from this one, and that generation."""
+        recruits, own = self.recruits * jnp.exp(y[0]), self._own(y[1 + self.bins :])
+        numbers = recruits * self.shape * (jnp.exp(y[1 : 1 + self.bins]) if self.bins else 1.0)
+        rates = stock.rates(numbers)
+        view = coupling.unfished_view(stock, numbers, rates)
+        if (ceiling := fishery.ceiling(view)) is None:
+            f = coupling.mortality(stock, fishery, jnp.zeros(()), own, view)
+            change = ravel_pytree(fishery.residual(own, stock.view(numbers, rates, f)))[0]
+        else:
+            if ceiling.area is None:
+                f = stock.mortality_to_cap(rates, -ceiling.log_pull - jnp.log(recruits), ceiling.open)
+            else:
+                f = _levelled(stock, rates, ceiling)
+            own, change = fishery.state_at(f, view), jnp.zeros(0)
+        shape = stock.per_recruit(rates, f)
+        eggs = rates.eggs if self.bins else stock.rates(recruits * shape).eggs
+        # Bins too empty to matter are not followed down.
+        shift = jnp.log(shape / self.shape + precision().eps ** 0.8)[: self.bins] - y[1 : 1 + self.bins]
+        gap = jnp.concatenate([jnp.log(eggs / recruits + precision().eps)[None], shift, change])
+        return gap, Renewal(recruits * shape, own, f, jnp.asarray(False), jnp.asarray(True))
+
+
+def renewal(stock: SizeStock, fishery: Fishery) -> Renewal:
+    axes = _Generations(stock, fishery)
+
+    def gap(stock: SizeStock, fishery: Fishery, y: Array) -> Array:
+        return axes.following(stock, fishery, y)[0]
+
+    fixed = functools.partial(gap, *constant((stock, fishery)))
+    y, dead, found = rest_of(functools.partial(gap, stock, fishery), fixed, axes.start, axes.floor)
+    return axes.following(stock, fishery, y)[1]._replace(dead=dead[0], found=found)
+
+
+def recruits_for(stock: SizeStock, per_recruit: Array) -> tuple[Array, Array]:
+    """The steady recruitment if each recruit a year maintains these numbers, and whether it was found."""
+    scale = constant(stock.guess()[0] / per_recruit[0])
+
+    def gap(stock: SizeStock, per_recruit: Array, y: Array) -> Array:
+        recruits = scale * jnp.exp(y)
+        return jnp.log(stock.rates(recruits * per_recruit).eggs / recruits + precision().eps)
+
+    flows = (functools.partial(gap, *models) for models in ((stock, per_recruit), constant((stock, per_recruit))))
+    y, dead, found = rest_of(*flows, jnp.zeros(1), jnp.full(1, 2 * math.log(precision().eps)))
+    return jnp.where(dead, 0.0, scale * jnp.exp(y))[0], found

@@ -1,0 +1,212 @@
+"""A stock on a grid of sizes. A model gives its rates, and all that follows from them is here."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxfish.core.domains import nonnegative
+from jaxfish.core.errors import InputError, require_choice, require_count, require_number
+from jaxfish.core.grid import Grid
+from jaxfish.core.interfaces import Stock, View
+from jaxfish.core.maths import tiny
+from jaxfish.core.model import Model, require_single, size_functions
+from jaxfish.core.selectivity import functions_in_domain, on_grid, require_functions
+from jaxfish.stocks.size import transport
+from jaxfish.stocks.size.transport import SCHEMES, Transport
+
+_LEAST_BINS = 10
+
+
+class Rates(NamedTuple):
+    growth: Array
+    """Of log mass, per year, at each bin's centre."""
+    edge_growth: Array
+    """The same at its upper edge."""
+    mortality: Array
+    """From natural causes."""
+    eggs: Array
+    """Fish that enter the first bin, per year."""
+
+
+class Tables(NamedTuple):
+    """What depends on the parameters alone, and so need not be computed at every step."""
+
+    grid: Grid
+    maturity: Array
+    catchability: Array
+    guess: Array
+    model: Any
+    """Whatever else the model's `rates` needs."""
+    luck: Any = 1.0
+    """This year's factor on the eggs."""
+
+
+class SizeStock(Stock):
+    """Fish that enter as eggs, grow and die. The state is the number of fish in each bin."""
+
+    density_dependent: ClassVar[bool]
+    """Whether growth and mortality depend on the state. Eggs always may."""
+    # F that leaves no fish in a bin. A catch that cannot be met drives F here, and takes all that grows in.
+    most_mortality: ClassVar[float | None] = 1e6
+
+    bins: eqx.AbstractVar[int]
+    scheme: eqx.AbstractVar[str]
+    w_egg: eqx.AbstractVar[Any]
+    w_mat: eqx.AbstractVar[Any]
+    w_inf: eqx.AbstractVar[Any]
+    time_step: eqx.AbstractVar[float]
+
+    _: dataclasses.KW_ONLY
+    catchability: Any = nonnegative(1.0, by_size=True)
+    recruitment_noise: Any = nonnegative(None)
+    _tables: Tables | None = eqx.field(default=None, repr=False)
+
+    @abc.abstractmethod
+    def _tabulate(self, grid: Grid) -> tuple[Array, Array, Any]:
+        """The `maturity`, `guess` and `model` of the tables."""
+
+    @abc.abstractmethod
+    def _rates(self, numbers: Array, tables: Tables) -> Rates: ...
+
+    def __check_init__(self) -> None:
+        name = type(self).__name__
+        require_count(f"{name}: bins", self.bins, _LEAST_BINS)
+        require_choice(f"{name}: scheme", self.scheme, SCHEMES)
+        require_number(f"{name}: time_step", self.time_step)
+        if np.shape(self.catchability) not in ((), (self.bins,)):
+            raise InputError(
+                f"{name}: catchability has shape {np.shape(self.catchability)}. "
+                f"Give one number, {self.bins} for the bins, or a function of body mass."
+            )
+        require_single(self)
+        for small, large in (("w_egg", "w_mat"), ("w_mat", "w_inf")):
+            low, high = getattr(self, small), getattr(self, large)
+            if not isinstance(low, Tracer) and not isinstance(high, Tracer) and not float(low) < float(high):
+                raise InputError(f"{name}: {small} is {low:g} g, but must be below {large}, which is {high:g} g.")
+        self.check_functions(self)
+        self._check_model()
+
+    def _check_model(self) -> None:
+        """The model's own checks, which may rely on a sound grid."""
+
+    def consistent(self) -> Any:
+        return (self.w_egg < self.w_mat) & (self.w_mat < self.w_inf) & self.accepts(self)
+
+    def check_functions(self, model: Model) -> None:
+        if size_functions(model):
+            with jax.ensure_compile_time_eval():
+                require_functions(model, self.grid)
+
+    def accepts(self, model: Model) -> Array:
+        return functions_in_domain(model, self.grid)
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.spanning(self.w_egg, self.w_inf, self.bins) if self._tables is None else self._tables.grid
+
+    @property
+    def sizes(self) -> Array:
+        """Body mass in grams at each bin's centre."""
+        return self.grid.sizes
+
+    @property
+    def width(self) -> Array:
+        """The step in log mass."""
+        return self.grid.width
+
+    @property
+    def tables(self) -> Tables:
+        if self._tables is not None:
+            return self._tables
+        grid = self.grid
+        maturity, guess, model = self._tabulate(grid)
+        return Tables(grid, maturity, on_grid("catchability", self.catchability, grid), guess, model)
+
+    def _with(self, tables: Tables) -> Self:
+        return eqx.tree_at(lambda stock: stock._tables, self, tables, is_leaf=lambda leaf: leaf is None)
+
+    def prepared(self) -> Self:
+        return self._with(self.tables)
+
+    @property
+    def is_random(self) -> bool:
+        return self.recruitment_noise is not None
+
+    def in_year(self, key: PRNGKeyArray) -> Self:
+        noise = self.recruitment_noise
+        return self._with(self.tables._replace(luck=jnp.exp(noise * jax.random.normal(key) - noise**2 / 2)))
+
+    def refined(self, factor: int) -> Self:
+        """A copy with this many times the bins and the time steps."""
+        return dataclasses.replace(self, bins=factor * self.bins, time_step=self.time_step / factor)
+
+    def guess(self) -> Array:
+        return self.tables.guess
+
+    def biomass(self, state: Array) -> Array:
+        return state * self.sizes
+
+    def from_biomass(self, biomass: Array) -> Array:
+        return biomass / self.sizes
+
+    def spawning_biomass(self, state: Array) -> Array:
+        return self.biomass(state) * self.tables.maturity
+
+    def by_group(self, amounts: Array) -> Array:
+        return amounts.sum(-1)
+
+    def rates(self, state: Array) -> Rates:
+        tables = self.tables
+        growth, edge_growth, mortality, eggs = self._rates(state, tables)
+        slowest = tiny() ** 0.4  # Where growth stops, the schemes' formulas are 0/0.
+        return Rates(jnp.maximum(growth, slowest), jnp.maximum(edge_growth, slowest), mortality, eggs * tables.luck)
+
+    def _reading(self, rates: Rates) -> Array:
+        """The biomass density that pays for effort, for each unit of a bin's outflow.
+
+        It is read at the upper edge, where the fitted scheme gives it exactly. Effort that held each bin's
+        mean at a threshold would alternate from bin to bin. Upwind, and in the last bin, the mean is right.
+        """
+        mean = self.sizes / rates.growth
+        return jnp.where(transport.is_last(mean) | (self.scheme == "upwind"), mean, self.grid.upper / rates.edge_growth)
+
+    def passage(self, rates: Rates, f: Any) -> Array:
+        """The rate per fish at which each bin passes fish to the next, in a steady state."""
+        return transport.passage(self.scheme, rates.growth / self.width, rates.mortality + f)
+
+    def view(self, state: Array, rates: Rates, f: Array) -> View:
+        density = self.biomass(state) / self.width
+        outflow = state * jnp.where(transport.is_last(state), rates.growth / self.width, self.passage(rates, f))
+        return View(
+            biomass=density,
+            production=density * rates.growth,
+            catchability=self.tables.catchability,
+            width=self.width,
+            sizes=self.sizes,
+            available=outflow * self._reading(rates),
+            at_edges=self.scheme != "upwind",
+        )
+
+    def transport(self, state: Array, rates: Rates, f: Array) -> Transport:
+        entry = jnp.where(jnp.arange(self.bins) == 0, rates.eggs, 0.0)
+        flows = Transport(entry, self.passage(rates, f), rates.mortality, f)
+        return transport.limited(flows, state) if self.scheme == "limited" else flows
+
+    def derivative(self, state: Array, rates: Rates, f: Array) -> Array:
+        return self.transport(state, rates, f).change(state)
+
+    def per_recruit(self, rates: Rates, f: Any) -> Array:
+        """The steady numbers from one recruit a year, if growth and mortality stayed as they are."""
+        return transport.steady_numbers(self.scheme, rates.growth / self.width, rates.mortality + f, jnp.ones(()))
+
+    def mortality_to_cap(self, rates: Rates, log_density: Array, share: Any) -> Array:
+        """The least F that holds the steady available density, from one recruit a year, at a cap or below."""
+        log_cap = log_density - jnp.log(self._reading(rates))
+        return transport.mortality_to_cap(self.scheme, rates.growth / self.width, rates.mortality, log_cap, share)

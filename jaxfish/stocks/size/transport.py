@@ -1,0 +1,116 @@
+"""How fish move up a grid of sizes, by finite volumes in log mass. Bins lie along the last axis.
+
+With N the number in a bin, every scheme is dN_j/dt = entry_j + passage_(j-1) N_(j-1) - (passage_j + death_j) N_j,
+and none passes out of the last bin. A scheme is a choice of `passage`. It depends on z, the deaths per fish in
+the time that growth takes to cross a bin.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfish.core.maths import bernoulli, tiny
+
+SCHEMES = ("fitted", "upwind", "limited")
+
+_SMOOTH = 0.01  # Jumps in the flux below this share of it are not limited, which keeps a steady state smooth.
+
+
+class Transport(NamedTuple):
+    """Numbers per year that enter each bin from outside, and the rates per fish at which they leave it."""
+
+    entry: Array
+    passage: Array
+    natural: Array
+    fishing: Array
+
+    def change(self, numbers: Array) -> Array:
+        moving = self.passage * numbers
+        return self.entry + from_below(moving) - moving - (self.natural + self.fishing) * numbers
+
+    def implicit(self, numbers: Array, dt: Array) -> Array:
+        """Numbers after a step that is implicit in them: one upward sweep, positive at any step length."""
+        kept = 1 / (1 + dt * (self.passage + self.natural + self.fishing))
+        return sweep_up(dt * from_below(self.passage) * kept, (numbers + dt * self.entry) * kept)
+
+
+def from_below(values: Array) -> Array:
+    """Each bin's lower neighbour, and 0 for the first."""
+    return jnp.concatenate([jnp.zeros_like(values[..., :1]), values[..., :-1]], -1)
+
+
+def sweep_up(gain: Array, offset: Array) -> Array:
+    """Solve x_j = gain_j x_(j-1) + offset_j."""
+
+    def step(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = row[0] * below + row[1]
+        return x, x
+
+    rows = jnp.moveaxis(gain, -1, 0), jnp.moveaxis(offset, -1, 0)
+    return jnp.moveaxis(jax.lax.scan(step, jnp.zeros_like(offset[..., 0]), rows)[1], 0, -1)
+
+
+def is_last(values: Array) -> Array:
+    return jnp.arange(values.shape[-1]) == values.shape[-1] - 1
+
+
+def passage(scheme: str, crossing: Array, death: Array) -> Array:
+    """The rate of passage under which the scheme has its steady states. `crossing` is growth in bins per year."""
+    rate = crossing if scheme == "upwind" else crossing * bernoulli(death / crossing)
+    return jnp.where(is_last(rate), 0.0, rate)
+
+
+def limited(transport: Transport, numbers: Array) -> Transport:
+    """Steepen the fitted flux by van Albada's limiter, for second order in transients.
+
+    What is limited is the jump between one bin's outflow and the inflow that would hold the next bin steady.
+    Those jumps vanish at a steady state, so it is exactly that of the fitted scheme.
+    """
+    outflow = transport.passage * numbers
+    behind = -transport.change(numbers)
+    ahead = jnp.roll(behind, -1, -1)
+    behind = jnp.where(jnp.roll(is_last(behind), 1), 2 * behind, behind)  # Eggs enter only half a bin below.
+    scale = jnp.abs(behind) + jnp.abs(ahead) + outflow + tiny()
+    a, b, floor = behind / scale, ahead / scale, (_SMOOTH * (outflow + tiny()) / scale) ** 2
+    slope = scale * jnp.maximum(a * b + floor, 0.0) * (a + b) / (a**2 + b**2 + 2 * floor)
+    # The last bin has no way out, so it says nothing of the slope below it.
+    slope = jnp.where(jnp.roll(is_last(slope), -1), 0.0, slope)
+    return transport._replace(passage=transport.passage * jnp.clip(1 + slope / (2 * (outflow + tiny())), 0.0, 2.0))
+
+
+def depth(scheme: str, z: Array) -> Array:
+    """log(inflow / outflow) of each bin at a steady state. For the last bin, the outflow that it would have upwind."""
+    return jnp.where(is_last(z), jnp.log(z + tiny()), jnp.log1p(z) if scheme == "upwind" else z)
+
+
+def _deepened(scheme: str, z: Array, extra: Array) -> Array:
+    """The rise in z that adds `extra` to each bin's depth."""
+    growth = jnp.expm1(jnp.minimum(extra, -jnp.log(tiny())))
+    return jnp.where(is_last(z), z * growth, (1 + z) * growth if scheme == "upwind" else extra)
+
+
+def steady_numbers(scheme: str, crossing: Array, death: Array, recruits: Array) -> Array:
+    """The numbers that a steady supply of recruits maintains."""
+    passed = from_below(depth(scheme, death / crossing))
+    survival = jnp.exp(-sweep_up(jnp.ones_like(passed), passed))
+    return recruits * survival / (passage(scheme, crossing, death) + death)
+
+
+def mortality_to_cap(scheme: str, crossing: Array, death: Array, log_cap: Array, share: Array) -> Array:
+    """The least extra mortality that holds each bin's steady outflow per recruit at its cap or below.
+
+    This solves a complementarity problem exactly, in one upward sweep. A bin of which only a `share` may be
+    fished takes that share of its cut, and leaves the rest to the next.
+    """
+    z = death / crossing
+
+    def step(log_inflow: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        natural, cap, share = row
+        cut = share * jnp.maximum(log_inflow - natural - cap, 0.0)
+        return log_inflow - natural - cut, cut
+
+    rows = (jnp.moveaxis(jnp.broadcast_to(row, z.shape), -1, 0) for row in (depth(scheme, z), log_cap, share))
+    cuts = jax.lax.scan(step, jnp.zeros_like(z[..., 0]), tuple(rows))[1]
+    return crossing * _deepened(scheme, z, jnp.moveaxis(cuts, 0, -1))
