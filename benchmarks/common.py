@@ -1,6 +1,7 @@
 """What the benchmarks share: a timer, and the real stocks."""
 
 import os
+import resource
 import sys
 import time
 from pathlib import Path
@@ -39,3 +40,13 @@ def usable_stocks():
     """The CMSY++ stocks that have 15 or more positive index values."""
     stocks = jf.read(data_file("many/cmsy_404_stocks.csv"), by="stock")
     return {name: data for name, data in stocks.items() if sum(len(i.value) for i in data.indices.values()) >= 15}
+
+
+def in_turns(*works, rounds=20):
+    """The shortest warm time of each. They take turns, so that a busy moment falls on all alike."""
+    return [min(seconds) for seconds in zip(*([timed(work)[1] for work in works] for _ in range(rounds)), strict=True)]
+
+
+def peak_memory():
+    """Of this process, in GB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from jaxfish.fisheries.constant import ConstantCatch as ConstantCatch
     from jaxfish.fisheries.constant import ConstantEffort as ConstantEffort
     from jaxfish.fisheries.constant import ConstantF as ConstantF
+    from jaxfish.fisheries.fishers import Fishers as Fishers
     from jaxfish.fisheries.open_access import OpenAccess as OpenAccess
     from jaxfish.fisheries.prices import Cost as Cost
     from jaxfish.fisheries.prices import Price as Price
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     from jaxfish.manage.per_recruit import yield_surface as yield_surface
     from jaxfish.manage.planning import baranov_bias as baranov_bias
     from jaxfish.manage.planning import plan_season as plan_season
+    from jaxfish.manage.stock_recruit import stock_recruit as stock_recruit
     from jaxfish.solve.equilibrium import equilibrium as equilibrium
     from jaxfish.solve.season import season as season
     from jaxfish.solve.simulate import simulate as simulate
@@ -61,6 +63,7 @@ if TYPE_CHECKING:
     from jaxfish.stocks.seasonal import SeasonalStock as SeasonalStock
     from jaxfish.stocks.size.recruitment import BevertonHolt as BevertonHolt
     from jaxfish.stocks.size.recruitment import Ricker as Ricker
+    from jaxfish.stocks.size_spectrum import SizeSpectrum as SizeSpectrum
     from jaxfish.stocks.size_structured import SizeStructured as SizeStructured
     from jaxfish.stocks.surplus_production import SurplusProduction as SurplusProduction
 
@@ -88,6 +91,7 @@ _HOMES = {
     "ConstantCatch": "fisheries.constant",
     "ConstantEffort": "fisheries.constant",
     "ConstantF": "fisheries.constant",
+    "Fishers": "fisheries.fishers",
     "OpenAccess": "fisheries.open_access",
     "Cost": "fisheries.prices",
     "Price": "fisheries.prices",
@@ -109,6 +113,7 @@ _HOMES = {
     "yield_surface": "manage.per_recruit",
     "baranov_bias": "manage.planning",
     "plan_season": "manage.planning",
+    "stock_recruit": "manage.stock_recruit",
     "equilibrium": "solve.equilibrium",
     "season": "solve.season",
     "simulate": "solve.simulate",
@@ -117,6 +122,7 @@ _HOMES = {
     "SeasonalStock": "stocks.seasonal",
     "BevertonHolt": "stocks.size.recruitment",
     "Ricker": "stocks.size.recruitment",
+    "SizeSpectrum": "stocks.size_spectrum",
     "SizeStructured": "stocks.size_structured",
     "SurplusProduction": "stocks.surplus_production",
 }

@@ -20,6 +20,9 @@ STOCKS = {
     "size_structured": lambda x, unit: jf.SizeStructured(
         "ricker", 24, k=0.2 * x, recruits=12 * unit, time_step=1 / 256
     ),
+    "size_spectrum": lambda x, unit: jf.SizeSpectrum(
+        24, plankton=8e5 * x * unit, search_volume=0.1875 / unit, time_step=1 / 256
+    ),
     "two_stages": lambda x, unit: TwoStages(capacity=1000 * unit, maturation=0.6 * x),
 }
 
@@ -29,6 +32,7 @@ STEADY_FISHERIES = {
     "constant_effort": lambda x, unit: jf.ConstantEffort(0.1 * x),
     "balanced": lambda x, unit: jf.Balanced(0.002 * x / unit),
     "open_access": lambda x, unit: jf.OpenAccess(0.003 * x / unit, initial_effort=0.05),
+    "fishers": lambda x, unit: jf.Fishers(4, 1.0, area=0.1 * x, spread=0.6, decide_every=0.5),
 }
 FISHERIES = STEADY_FISHERIES | {
     "f_series": lambda x, unit: jf.FSeries(jnp.array([0.1, 0.0, 0.3]) * x),
@@ -37,7 +41,8 @@ FISHERIES = STEADY_FISHERIES | {
     "random_f": lambda x, unit: RandomF(0.1 * x),
 }
 
-EVERY_PAIR = list(itertools.product(STOCKS, FISHERIES))
+REFUSED = [(stock, "fishers") for stock in STOCKS if not stock.startswith("size_")]
+EVERY_PAIR = [pair for pair in itertools.product(STOCKS, FISHERIES) if pair not in REFUSED]
 STEADY_PAIRS = [
     (stock, fishery) for stock, fishery in EVERY_PAIR if stock != "seasonal" and fishery in STEADY_FISHERIES
 ]
@@ -45,9 +50,13 @@ STEADY_PAIRS = [
 
 def covering(pairs):
     """Few of these pairs, among which each stock and each fishery appears."""
-    stocks, fisheries = (dict.fromkeys(names) for names in zip(*pairs, strict=True))
-    count = max(len(stocks), len(fisheries))
-    return list(itertools.islice(zip(itertools.cycle(stocks), itertools.cycle(fisheries)), count))
+    chosen, seen = [], set()
+    for wanted in (2, 1):
+        for pair in reversed(pairs):
+            if len(set(pair) - seen) == wanted:
+                chosen.append(pair)
+                seen.update(pair)
+    return chosen
 
 
 def build(pair, x, unit=1.0):

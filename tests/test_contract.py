@@ -6,7 +6,7 @@ import pytest
 
 import jaxfish as jf
 
-from pairs import EVERY_PAIR, STEADY_PAIRS, build, run
+from pairs import EVERY_PAIR, REFUSED, STEADY_PAIRS, build, run
 
 ONES = np.ones(2)
 
@@ -59,3 +59,9 @@ def test_an_equilibrium_keeps_the_contract(pair):
         assert program(np.array([1.0, pressure]), 1.0).biomass.min() >= 0
     broken = program(np.array([1.0, -1.0]), 1.0)
     assert broken.status == "bad_input" and np.isnan(broken.biomass).all()
+
+
+@pytest.mark.parametrize("pair", REFUSED, ids="-".join)
+def test_a_pair_that_cannot_work_says_why(pair):
+    with pytest.raises(jf.InputError, match="grows through sizes"):
+        run(pair, ONES)

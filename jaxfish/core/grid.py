@@ -1,5 +1,6 @@
 """Bins of equal width in log body mass."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,8 +18,7 @@ class Grid(NamedTuple):
 
     @classmethod
     def spanning(cls, smallest: ArrayLike, largest: ArrayLike, bins: int) -> "Grid":
-        width = jnp.log(jnp.divide(largest, smallest)) / bins
-        return cls(smallest * jnp.exp(width * (jnp.arange(bins) + 0.5)), width)
+        return cls(*_spanning(smallest, largest, bins))
 
     @property
     def upper(self) -> Array:
@@ -35,3 +35,9 @@ class Grid(NamedTuple):
         # On an edge, rounding must not hand the whole gradient to both bins, or to neither.
         astray = jax.lax.stop_gradient(share - jnp.round(share))
         return jnp.clip(share - jnp.where(jnp.abs(astray) < _ON_EDGE, astray, 0.0), 0.0, 1.0)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _spanning(smallest: Array, largest: Array, bins: int) -> tuple[Array, Array]:
+    width = jnp.log(largest / smallest) / bins
+    return smallest * jnp.exp(width * (jnp.arange(bins) + 0.5)), width

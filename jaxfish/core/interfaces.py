@@ -4,6 +4,7 @@ import abc
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
@@ -36,7 +37,7 @@ class Ceiling(NamedTuple):
     responsiveness: Any = 1.0
     """The rate per year at which log effort answers a relative excess."""
     area: Any = None
-    """If given, the whole ceiling is raised or lowered until this is the area under F, over log mass."""
+    """If given, the whole ceiling is raised or lowered until this is the area under effort, over log mass."""
 
 
 class View(eqx.Module):
@@ -141,10 +142,10 @@ class Stock(Model):
         """A copy with one year's random conditions."""
         return self
 
-    def check_functions(self, model: Model) -> None:
-        """Raise if a model's functions of body mass do not suit this stock's sizes."""
+    def check(self, fishery: "Fishery") -> None:
+        """Raise if a fishery's settings do not suit this stock."""
 
-    def accepts(self, model: Model) -> ArrayLike:
+    def accepts(self, fishery: "Fishery") -> ArrayLike:
         """The same check, for traced values."""
         return True
 
@@ -255,6 +256,22 @@ class Fishery(Model):
         """The fishery's own state, where its `ceiling` has led to this F."""
         return None
 
-    def carry_on(self, own: Own, view: View) -> Own:
-        """The state to start from, given the last state of an earlier run by a fishery of this kind."""
+    def carry_on(self, earlier: Own, fresh: Own, view: View) -> Own:
+        """The state to start from, given the one that a fishery of this kind reported at the end of a run."""
+        same = [jnp.shape(leaf) for leaf in jax.tree.leaves(earlier)] == [jnp.shape(x) for x in jax.tree.leaves(fresh)]
+        return earlier if same else fresh
+
+    def reported(self, own: Own, view: View) -> Any:
+        """The state as a `Trajectory` shows it."""
         return own
+
+    def in_motion(self) -> "Fishery":
+        """This fishery, ready for `simulate`. It is called before tracing, so it may fix the shapes of arrays."""
+        return self
+
+    def misfits(self, grid: Grid) -> dict[str, Any]:
+        """Ways in which the settings may not suit a size stock: each message, and whether it applies.
+
+        A message may name a field in braces, to show its value.
+        """
+        return {}

@@ -16,6 +16,7 @@ from jaxfish.core.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.animation import FuncAnimation
     from matplotlib.figure import Figure
 
 
@@ -171,6 +172,17 @@ class Trajectory(Outcome):
 
         self._require_single()
         return plot_trajectory(self)
+
+    def animate(self) -> "FuncAnimation":
+        """A size stock's biomass and F at each saved time, with each fisher if `save_fishery` was set.
+
+        Write it with `.save("run.gif")`, or show `.to_jshtml()` in a notebook.
+        """
+        from jaxfish.plot.fleets import animate
+
+        self._require_single()
+        self._by_size("animate")
+        return animate(self)
 
 
 class Equilibrium(Outcome):

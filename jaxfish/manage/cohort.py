@@ -44,6 +44,7 @@ class Cohort(Result):
         ages: Years since the egg.
         survival: The share of the eggs that get there.
         eggs: Eggs per year.
+        spawning_biomass: The total that lays them.
         peak_size: The mass at which the cohort's biomass is greatest.
     """
 
@@ -51,6 +52,7 @@ class Cohort(Result):
     ages: Array
     survival: Array
     eggs: Array
+    spawning_biomass: Array
     peak_size: Array
     _last_growth: Array
 
@@ -101,7 +103,8 @@ def _cohort(steady: Equilibrium) -> Cohort:
     shift = jnp.clip(gain[best - 1] / jnp.maximum(gain[best - 1] - gain[best], tiny()), -0.5, 1.5)
     peak = stock.sizes[best - 1] * jnp.exp(shift * stock.width)
     ages = jnp.append(0.0, jnp.cumsum(stock.width / rates.growth[:-1]))
-    return Cohort(edges, ages, survival, rates.eggs, peak, rates.growth[-1], status=steady.status)
+    spawners = steady.spawning_biomass.sum()
+    return Cohort(edges, ages, survival, rates.eggs, spawners, peak, rates.growth[-1], status=steady.status)
 
 
 class PeakHarvest(Result):

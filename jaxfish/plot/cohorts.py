@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from jaxfish.manage.cohort import Cohort, PeakHarvest, peak_harvest
 from jaxfish.manage.per_recruit import PerRecruit, YieldSurface
+from jaxfish.manage.stock_recruit import StockRecruit
 from jaxfish.plot import style
 from jaxfish.plot.sizes import log_scale
 
@@ -27,6 +28,15 @@ def plot_peak_harvest(harvest: PeakHarvest) -> Figure:
     ax.plot(shares, jax.vmap(lambda share: peak_harvest(harvest.stock, share, size=harvest.size).yield_rate)(shares))
     ax.plot(harvest.share, harvest.yield_rate, "o", color=style.RED)
     ax.set(xlabel="Share taken", ylabel="Yield (per year)")
+    return figure
+
+
+def plot_stock_recruit(curve: StockRecruit) -> Figure:
+    figure, (ax,) = style.panels(1, 1, style.caption(curve))
+    ax.plot(curve.spawning_biomass, curve.recruits, ".-")
+    ax.set(
+        xlabel="Spawning biomass", ylabel=f"Fish that reach {curve.size:g} g (per year)", xlim=(0, None), ylim=(0, None)
+    )
     return figure
 
 

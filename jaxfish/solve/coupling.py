@@ -40,7 +40,7 @@ def checked_fishery(fishery: Any) -> Fishery:
 
 def checked_pair(stock: Any, fishery: Any) -> tuple[Stock, Fishery]:
     stock, fishery = checked_stock(stock), checked_fishery(fishery)
-    stock.check_functions(fishery)
+    stock.check(fishery)
     return stock, fishery
 
 

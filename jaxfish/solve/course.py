@@ -67,9 +67,12 @@ class Course(eqx.Module):
 
         return point._replace(own=jax.lax.cond(decision > 0, decide, lambda own: own, point.own))
 
+    def reported(self, t: Any, point: Point) -> Any:
+        return self.fishery.reported(point.own, coupling.meet(self.stock, self.fishery, t, point.state, point.own).view)
+
     def observe(self, t: Array, point: Point) -> dict[str, Any]:
         values = coupling.measure(self.stock, self.fishery, t, point.state, point.own)
-        return values | {"catch": point.catch, "fishery_states": point.own if self.save_fishery else None}
+        return values | {"catch": point.catch, "fishery_states": self.reported(t, point) if self.save_fishery else None}
 
 
 def split(stock: Stock, fishery: Fishery, state: State, own: Own) -> tuple[Own, Own]:

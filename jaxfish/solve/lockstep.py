@@ -27,8 +27,8 @@ def _flows(elapsed: Any, y: Census, args: Any) -> Flows:
     stock, fishery, fixed, t0, span = args
     t, own, rates = within(t0, span, elapsed), eqx.combine(y.own, fixed), stock.rates(y.numbers)
     f = coupling.mortality(stock, fishery, t, own, coupling.unfished_view(stock, y.numbers, rates))
-    change = fishery.derivative(t, own, stock.view(y.numbers, rates, f))
-    return Flows(stock.transport(y.numbers, rates, f), change, y.numbers)
+    changes = jax.tree.leaves(fishery.derivative(t, own, stock.view(y.numbers, rates, f)))
+    return Flows(stock.transport(y.numbers, rates, f), jax.tree.structure(y.own).unflatten(changes), y.numbers)
 
 
 def as_problem(stock: Any, fishery: Fishery, point: Point, t0: Array, t1: Array) -> tuple[TransportTerm, Census, Any]:

@@ -35,20 +35,21 @@ class Renewal(NamedTuple):
 
 
 def _levelled(stock: SizeStock, rates: Rates, ceiling: Ceiling) -> Array:
-    """F under the ceiling, raised or lowered until the area under F is what the fishery has to spend."""
-    area = jnp.maximum(ceiling.area, _LEAST_AREA)
+    """F under the ceiling, raised or lowered until the area under effort is what the fishery has to spend."""
+    unfished = coupling.unfished_view(stock, stock.per_recruit(rates, 0.0), rates)
+    wanted = jnp.maximum(ceiling.area, _LEAST_AREA)  # With none to spend, the pattern is that of the first boat.
 
     def pattern(cut: Array) -> Array:
         return stock.mortality_to_cap(rates, -ceiling.log_pull - cut, ceiling.open)
 
-    def excess(cut: Array) -> Array:
-        return pattern(cut).sum() * stock.width - area
+    def area(f: Array) -> Array:
+        return divide(f, unfished.catchability).sum() * stock.width
 
-    free = coupling.unfished_view(stock, stock.per_recruit(rates, 0.0), rates).available
-    onset = constant(-jnp.max(jnp.where(ceiling.open > 0, jnp.log(free + tiny()) + ceiling.log_pull, -jnp.inf)))
-    cut = bisect(lambda cut: excess(cut) > 0, onset - 1, onset + _DEEPEST_CUT)[1]
-    f = pattern(differentiable_root(excess, cut))
-    return f * divide(ceiling.area, f.sum() * stock.width)
+    worth = jnp.log(unfished.available + tiny()) + ceiling.log_pull
+    onset = -jnp.max(jnp.where(ceiling.open > 0, worth, -jnp.inf))
+    cut = bisect(lambda cut: area(pattern(cut)) > wanted, onset - 1, onset + _DEEPEST_CUT)[1]
+    f = pattern(differentiable_root(lambda cut: area(pattern(cut)) - wanted, cut))
+    return f * divide(ceiling.area, area(f))
 
 
 def is_decoupled(stock: SizeStock, fishery: Fishery) -> bool:
@@ -110,7 +111,9 @@ def renewal(stock: SizeStock, fishery: Fishery) -> Renewal:
         return axes.following(stock, fishery, y)[0]
 
     fixed = functools.partial(gap, *constant((stock, fishery)))
-    y, dead, found = rest_of(functools.partial(gap, stock, fishery), fixed, axes.start, axes.floor)
+    y, dead, found = rest_of(
+        functools.partial(gap, stock, fishery), fixed, axes.start, axes.floor, stock.density_dependent
+    )
     return axes.following(stock, fishery, y)[1]._replace(dead=dead[0], found=found)
 
 

@@ -60,7 +60,7 @@ def simulate(
     are NaN from that time on.
     """
     stock, fishery = coupling.checked_pair(stock, fishery)
-    years = require_number("years", years)
+    fishery, years = fishery.in_motion(), require_number("years", years)
     save_every = default_save_every(years) if save_every is None else require_number("save_every", save_every)
     rtol = None if rtol is None else require_number("rtol", rtol, high=1)
     require_count("max_steps", max_steps)
@@ -104,7 +104,7 @@ def _opening(course: Course, state: State | None, own: Own) -> tuple[Point, Arra
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state)
     view = coupling.unfished_view(stock, state)
     fresh = fishery.start(view, course.key_for(0))
-    own = fishery.carry_on(own, view) if own is not None and _shapes(own) == _shapes(fresh) else fresh
+    own = fresh if own is None else fishery.carry_on(own, fresh, view)
     return Point(state, jax.tree.map(jnp.asarray, own), jnp.zeros_like(stock.biomass(state))), found
 
 
@@ -130,7 +130,7 @@ def _simulate(
         stock=given.stock,
         fishery=fishery,
         state=poison_all(record.last.state, ~record.finished),
-        fishery_state=record.last.own,
+        fishery_state=course.reported(jnp.asarray(years), record.last),
         status=Status.first(
             bad_input=~valid,
             not_converged=~found,

@@ -19,7 +19,6 @@ from jaxfish.stocks.size import transport
 from jaxfish.stocks.size.recruitment import NAMED, Recruitment
 from jaxfish.stocks.size.stock import Rates, SizeStock, Tables
 
-_GAUSS = (-(0.15**0.5), 0.15**0.5)  # The outer nodes of the three-point rule, in bins from the centre.
 _PROBES = (1e-6, 1e-3, 0.1, 0.2, 0.5, 1.0)  # Shares of the unfished spawners at which a user's curve is checked.
 
 
@@ -142,22 +141,11 @@ class SizeStructured(SizeStock):
     def consistent(self) -> Array:
         return super().consistent() & jnp.all(jnp.array(list(self._requirements().values())))
 
-    def _growth(self, grid: Grid) -> Array:
+    def _growth(self, sizes: Array) -> Array:
         """G / w, the growth of log mass."""
         if self.growth is not None:
-            return jnp.maximum(on_grid("growth", self.growth, grid) / grid.sizes, tiny())
-        return self.b * self.k * jnp.expm1(jnp.log(self.w_inf / grid.sizes) / self.b)
-
-    def _crossing_growth(self, grid: Grid) -> Array:
-        """The steady growth that would cross each bin in the time that fish really take.
-
-        Growth slows so sharply near w_inf that its value at the centre understates that time, and so the deaths.
-        """
-        centre = self._growth(grid)
-        if self.scheme == "upwind":
-            return centre
-        below, above = (self._growth(Grid(grid.sizes * jnp.exp(node * grid.width), grid.width)) for node in _GAUSS)
-        return jnp.where(transport.is_last(centre), centre, 18 / (5 / below + 8 / centre + 5 / above))
+            return jnp.maximum(on_grid("growth", self.growth, Grid(sizes, self.width)) / sizes, tiny())
+        return self.b * self.k * jnp.expm1(jnp.log(self.w_inf / sizes) / self.b)
 
     def _mortality(self, grid: Grid) -> Array:
         if self.mortality is not None:
@@ -166,9 +154,9 @@ class SizeStructured(SizeStock):
 
     def _tabulate(self, grid: Grid) -> tuple[Array, Array, Any]:
         # The last bin's upper edge is never used, and a user's function may not be finite there.
-        edges = Grid(grid.upper.at[-1].set(grid.sizes[-1]), grid.width)
+        edge_growth = self._growth(grid.upper.at[-1].set(grid.sizes[-1]))
         rates = Rates(
-            self._crossing_growth(grid), self._growth(edges), self._mortality(grid), jnp.asarray(self.recruits)
+            self._crossing(self._growth, grid), edge_growth, self._mortality(grid), jnp.asarray(self.recruits)
         )
         unfished = transport.steady_numbers(self.scheme, rates.growth / grid.width, rates.mortality, rates.eggs)
         maturity = grid.share_above(self.w_mat)

@@ -20,6 +20,7 @@ RESULTS = {
     "equilibrium by size": lambda: jf.equilibrium(TwoStages(), jf.ConstantF(0.1)),
     "trajectory of a size stock": lambda: jf.simulate(SIZED, jf.OpenAccess(0.001), years=20),
     "collapsed size stock": lambda: jf.equilibrium(SIZED, jf.ConstantF(5.0)),
+    "stock and recruits": lambda: jf.stock_recruit(SIZED, [0, 0.1, 0.2]),
     "cohort": lambda: jf.cohort(SIZED),
     "peak harvest": lambda: jf.peak_harvest(SIZED),
     "per recruit": lambda: jf.per_recruit(SIZED, jf.KnifeEdge(500)),

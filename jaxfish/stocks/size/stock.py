@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxfish.core.domains import nonnegative
 from jaxfish.core.errors import InputError, require_choice, require_count, require_number
 from jaxfish.core.grid import Grid
-from jaxfish.core.interfaces import Stock, View
+from jaxfish.core.interfaces import Fishery, Stock, View
 from jaxfish.core.maths import tiny
 from jaxfish.core.model import Model, require_single, size_functions
 from jaxfish.core.selectivity import functions_in_domain, on_grid, require_functions
@@ -22,6 +23,7 @@ from jaxfish.stocks.size import transport
 from jaxfish.stocks.size.transport import SCHEMES, Transport
 
 _LEAST_BINS = 10
+_GAUSS = 0.15**0.5  # The outer nodes of the three-point rule, in bins from the centre.
 
 
 class Rates(NamedTuple):
@@ -90,22 +92,43 @@ class SizeStock(Stock):
             low, high = getattr(self, small), getattr(self, large)
             if not isinstance(low, Tracer) and not isinstance(high, Tracer) and not float(low) < float(high):
                 raise InputError(f"{name}: {small} is {low:g} g, but must be below {large}, which is {high:g} g.")
-        self.check_functions(self)
+        self._check_functions(self)
         self._check_model()
 
     def _check_model(self) -> None:
         """The model's own checks, which may rely on a sound grid."""
 
     def consistent(self) -> Any:
-        return (self.w_egg < self.w_mat) & (self.w_mat < self.w_inf) & self.accepts(self)
+        return (self.w_egg < self.w_mat) & (self.w_mat < self.w_inf) & functions_in_domain(self, self.grid)
 
-    def check_functions(self, model: Model) -> None:
+    def _check_functions(self, model: Model) -> None:
         if size_functions(model):
             with jax.ensure_compile_time_eval():
                 require_functions(model, self.grid)
 
-    def accepts(self, model: Model) -> Array:
-        return functions_in_domain(model, self.grid)
+    def check(self, fishery: Fishery) -> None:
+        self._check_functions(fishery)
+        with jax.ensure_compile_time_eval():
+            for message, applies in fishery.misfits(self.grid).items():
+                if not isinstance(applies, Tracer) and applies:
+                    sizes = f"the stock's sizes run from {self.w_egg:g} to {self.w_inf:g} g"
+                    raise InputError(f"{message.format_map(vars(fishery))}: {sizes}.")
+
+    def accepts(self, fishery: Fishery) -> Array:
+        misfits = jnp.array(list(fishery.misfits(self.grid).values()), bool)
+        return functions_in_domain(fishery, self.grid) & ~misfits.any()
+
+    def _crossing(self, growth: Callable[[Array], Array], grid: Grid) -> Array:
+        """For a growth rate by mass, the steady one that would cross each bin in the time that fish really take.
+
+        Growth slows so sharply near w_inf that its value at the centre understates that time, and so the deaths.
+        Upwind keeps the centre's value, as the sources that use it do.
+        """
+        centre = growth(grid.sizes)
+        if self.scheme == "upwind":
+            return centre
+        below, above = (growth(grid.sizes * jnp.exp(side * _GAUSS * grid.width)) for side in (-1, 1))
+        return jnp.where(transport.is_last(centre), centre, 18 / (5 / below + 8 / centre + 5 / above))
 
     @property
     def grid(self) -> Grid:

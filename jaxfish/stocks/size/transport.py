@@ -41,6 +41,7 @@ def from_below(values: Array) -> Array:
     return jnp.concatenate([jnp.zeros_like(values[..., :1]), values[..., :-1]], -1)
 
 
+@jax.jit
 def sweep_up(gain: Array, offset: Array) -> Array:
     """Solve x_j = gain_j x_(j-1) + offset_j."""
 
