@@ -18,6 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.fixture(autouse=True)
 def _as_a_user(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXFISH_QUICK", "1")
     monkeypatch.setattr(sys, "argv", ["script"])
     yield
     plt.close("all")
