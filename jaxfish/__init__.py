@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jaxfish.core.observations import Observations as Observations
     from jaxfish.core.results import Equilibrium as Equilibrium
     from jaxfish.core.results import Trajectory as Trajectory
+    from jaxfish.core.rules import Rule as Rule
     from jaxfish.core.selectivity import Gillnet as Gillnet
     from jaxfish.core.selectivity import KnifeEdge as KnifeEdge
     from jaxfish.core.selectivity import Logistic as Logistic
@@ -36,6 +37,9 @@ if TYPE_CHECKING:
     from jaxfish.fisheries.open_access import OpenAccess as OpenAccess
     from jaxfish.fisheries.prices import Cost as Cost
     from jaxfish.fisheries.prices import Price as Price
+    from jaxfish.fisheries.rules import Capped as Capped
+    from jaxfish.fisheries.rules import FollowIndex as FollowIndex
+    from jaxfish.fisheries.rules import HockeyStick as HockeyStick
     from jaxfish.fisheries.series import CatchSeries as CatchSeries
     from jaxfish.fisheries.series import EffortSeries as EffortSeries
     from jaxfish.fisheries.series import FSeries as FSeries
@@ -47,6 +51,8 @@ if TYPE_CHECKING:
     from jaxfish.manage.cohort import peak_harvest as peak_harvest
     from jaxfish.manage.deplete import deplete as deplete
     from jaxfish.manage.economics import economic_optimum as economic_optimum
+    from jaxfish.manage.evaluate import evaluate as evaluate
+    from jaxfish.manage.evaluation import Evaluation as Evaluation
     from jaxfish.manage.grid_error import grid_error as grid_error
     from jaxfish.manage.optimize import optimize as optimize
     from jaxfish.manage.optimum import Optimum as Optimum
@@ -54,7 +60,10 @@ if TYPE_CHECKING:
     from jaxfish.manage.per_recruit import yield_surface as yield_surface
     from jaxfish.manage.planning import baranov_bias as baranov_bias
     from jaxfish.manage.planning import plan_season as plan_season
+    from jaxfish.manage.refitted import Refitted as Refitted
     from jaxfish.manage.stock_recruit import stock_recruit as stock_recruit
+    from jaxfish.manage.trade_off import trade_off as trade_off
+    from jaxfish.manage.tune import tune as tune
     from jaxfish.solve.equilibrium import equilibrium as equilibrium
     from jaxfish.solve.season import season as season
     from jaxfish.solve.simulate import simulate as simulate
@@ -81,6 +90,7 @@ _HOMES = {
     "Observations": "core.observations",
     "Equilibrium": "core.results",
     "Trajectory": "core.results",
+    "Rule": "core.rules",
     "Gillnet": "core.selectivity",
     "KnifeEdge": "core.selectivity",
     "Logistic": "core.selectivity",
@@ -95,6 +105,9 @@ _HOMES = {
     "OpenAccess": "fisheries.open_access",
     "Cost": "fisheries.prices",
     "Price": "fisheries.prices",
+    "Capped": "fisheries.rules",
+    "FollowIndex": "fisheries.rules",
+    "HockeyStick": "fisheries.rules",
     "CatchSeries": "fisheries.series",
     "EffortSeries": "fisheries.series",
     "FSeries": "fisheries.series",
@@ -106,6 +119,8 @@ _HOMES = {
     "peak_harvest": "manage.cohort",
     "deplete": "manage.deplete",
     "economic_optimum": "manage.economics",
+    "evaluate": "manage.evaluate",
+    "Evaluation": "manage.evaluation",
     "grid_error": "manage.grid_error",
     "optimize": "manage.optimize",
     "Optimum": "manage.optimum",
@@ -113,7 +128,10 @@ _HOMES = {
     "yield_surface": "manage.per_recruit",
     "baranov_bias": "manage.planning",
     "plan_season": "manage.planning",
+    "Refitted": "manage.refitted",
     "stock_recruit": "manage.stock_recruit",
+    "trade_off": "manage.trade_off",
+    "tune": "manage.tune",
     "equilibrium": "solve.equilibrium",
     "season": "solve.season",
     "simulate": "solve.simulate",

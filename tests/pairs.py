@@ -16,12 +16,12 @@ STOCKS = {
     "schaefer": lambda x, unit: jf.SurplusProduction(125 * x * unit, 1000 * unit),
     "through_fox": lambda x, unit: jf.SurplusProduction(125 * unit, 1000 * unit, n=x),
     "food_chain": lambda x, unit: jf.FoodChain(k=1000 * x * unit, half_saturation=jnp.array([100.0, 10.0]) * unit),
-    "seasonal": lambda x, unit: jf.SeasonalStock(1000 * unit, 0.2, 1.0, 0.7 * x, 800 * unit),
+    "seasonal": lambda x, unit: jf.SeasonalStock(1000 * unit, 0.2 * x, 1.0, 0.7 * x, 800 * unit),
     "size_structured": lambda x, unit: jf.SizeStructured(
         "ricker", 24, k=0.2 * x, recruits=12 * unit, time_step=1 / 256
     ),
     "size_spectrum": lambda x, unit: jf.SizeSpectrum(
-        24, plankton=8e5 * x * unit, search_volume=0.1875 / unit, time_step=1 / 256
+        24, plankton=8e5 * x * unit, search_volume=0.02 / unit, egg_mortality=0.02, time_step=1 / 256
     ),
     "two_stages": lambda x, unit: TwoStages(capacity=1000 * unit, maturation=0.6 * x),
 }

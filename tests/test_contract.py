@@ -49,7 +49,9 @@ def test_an_equilibrium_keeps_the_contract(pair):
     steady = program(ONES, 1.0)
     assert steady.status == "ok" and steady.stable
 
-    later = jf.simulate(steady.stock, steady.fishery, years=2, initial=steady, save_every=2)
+    # Agents only hover about their steady state.
+    fishery = steady.fishery if steady.fishery.interval is None else jf.ConstantF(steady.mortality)
+    later = jf.simulate(steady.stock, fishery, years=2, initial=steady, save_every=2)
     np.testing.assert_allclose(later.biomass[-1], steady.biomass, rtol=1e-8)
     np.testing.assert_allclose(later.catch[-1], 2 * steady.yield_rate, rtol=1e-8, atol=1e-12)
 

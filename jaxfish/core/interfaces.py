@@ -92,6 +92,10 @@ class View(eqx.Module):
             )
         return jnp.broadcast_to(value, shape)
 
+    def selected(self, selectivity: Any) -> Array:
+        """The share of each compartment that a gear reaches. None reaches all."""
+        return self.per_compartment("selectivity", 1.0 if selectivity is None else selectivity)
+
     def mortality_from_effort(self, effort: ArrayLike) -> Array:
         """F from one effort for all, or one for each gear (for each compartment, if there are no gears)."""
         if self.gears is None:
@@ -156,6 +160,10 @@ class Stock(Model):
     def from_biomass(self, biomass: Array) -> State:
         """The state with this biomass in each compartment, and defaults for the rest."""
         return biomass
+
+    def perturb(self, state: State, factor: ArrayLike) -> State:
+        """The state after a year's process error, which multiplies the fish by a factor."""
+        return jax.tree.map(lambda leaf: leaf * factor, state)
 
     def spawning_biomass(self, state: State) -> Array:
         """The mature part of each compartment's biomass."""

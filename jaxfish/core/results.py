@@ -1,6 +1,7 @@
 """What `simulate` and `equilibrium` return."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -60,6 +61,38 @@ class Result(eqx.Module):
         full = np.broadcast_arrays(*padded)
         table = dict(zip(axes, np.indices(full[0].shape), strict=True)) | dict(zip(arrays, full, strict=True))
         return pd.DataFrame({name: column.ravel() for name, column in table.items()})
+
+
+R = TypeVar("R", bound=Result)
+
+
+class Named(Mapping[str, R]):
+    """Several results, by name."""
+
+    kind: ClassVar[str]
+
+    def __init__(self, results: Mapping[str, R]) -> None:
+        self._results = dict(results)
+
+    def __getitem__(self, name: str) -> R:
+        return self._results[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self)} {self.kind}: {self.status})"
+
+    @property
+    def status(self) -> Status:
+        return Status(np.array([one.status.code for one in self.values()], int))
+
+    @property
+    def ok(self) -> Any:
+        return self.status.ok
 
 
 def emptying(time: Array) -> str:

@@ -26,6 +26,7 @@ _TABLE = {
     "infeasible": (False, "No stable harvest meets the constraints."),
     "unbounded": (False, "The objective has no peak within the search. Give bounds."),
     "unreachable": (False, "What was asked for cannot be reached with a living stock."),
+    "unstable": (False, "The best steady harvest is unstable, so the stock would not stay there."),
 }
 _NAMES = tuple(_TABLE)
 

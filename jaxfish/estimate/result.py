@@ -3,13 +3,16 @@
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from jaxfish.core.errors import InputError, require_choice
+from jaxfish.core.draws import Draws
+from jaxfish.core.errors import InputError, require_choice, require_count
 from jaxfish.core.interfaces import State, Stock
 from jaxfish.core.observations import Observations
 from jaxfish.core.results import Result
 from jaxfish.estimate.intervals import FAR, Confidence, profile_curve
+from jaxfish.estimate.resample import resample
 from jaxfish.estimate.search import Found
 from jaxfish.estimate.setup import Setup
 
@@ -48,6 +51,12 @@ def estimates_text(estimates: dict[str, Estimate]) -> str:
         f"\n  {name:<{width}}  {value:<10.5g}" + (f"  ({low:.4g} to {high:.4g})" if low < high else "")
         for name, (value, low, high) in estimates.items()
     )
+
+
+def require_drawable(fit: Any, count: int) -> None:
+    require_count("count", count)
+    if fit.status != "ok":
+        raise InputError(f"The fit is {fit.status}, so it has no uncertainty to draw from. {fit.warnings[0]}")
 
 
 class Fit(Result):
@@ -96,6 +105,11 @@ class Fit(Result):
     def residuals(self) -> dict[str, np.ndarray]:
         """log(observed / predicted) for each index."""
         return {name: index.residual for name, index in self.indices.items()}
+
+    def draws(self, count: int, key: PRNGKeyArray) -> Draws:
+        """Stocks, and their states at the end of the data, drawn in proportion to their likelihood and priors."""
+        require_drawable(self, count)
+        return resample(self._setup, self._found.best.x, self.covariance, count, key)
 
     def profile(self, name: str, values: ArrayLike | None = None) -> "pd.DataFrame":
         """Refit with one estimate held at each of `values`: by default 32, within tenfold of it.

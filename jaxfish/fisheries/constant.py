@@ -6,15 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfish.core.domains import nonnegative
+from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Fishery, Held, Own, View
 from jaxfish.core.maths import divide, tiny
+from jaxfish.core.rules import Rule, Seen
 
 
-def _selected(selectivity: Any, view: View) -> Array:
-    return view.per_compartment("selectivity", 1.0 if selectivity is None else selectivity)
-
-
-class ConstantF(Fishery):
+class ConstantF(Fishery, Rule):
     """A fixed fishing mortality.
 
     Attributes:
@@ -28,13 +26,20 @@ class ConstantF(Fishery):
     selectivity: Any = nonnegative(None, by_size=True)
 
     def fixed_mortality(self, view: View) -> Array:
-        return view.per_compartment("f", self.f) * _selected(self.selectivity, view)
+        return view.per_compartment("f", self.f) * view.selected(self.selectivity)
 
     def mortality(self, t: Array, own: Own, view: View) -> Array:
         return self.fixed_mortality(view)
 
+    def gear(self, view: View) -> Array:
+        pattern = 1.0 if jnp.size(self.f) == 1 else divide(view.per_compartment("f", self.f), jnp.max(self.f))
+        return pattern * view.selected(self.selectivity)
 
-class ConstantCatch(Fishery):
+    def quota(self, seen: Seen, memory: None) -> Array:
+        return jnp.max(self.f) * seen.biomass
+
+
+class ConstantCatch(Fishery, Rule):
     """A fixed catch per year, for as long as there are fish: F = rate / B.
 
     Attributes:
@@ -48,12 +53,17 @@ class ConstantCatch(Fishery):
     selectivity: Any = nonnegative(None, by_size=True)
 
     def mortality(self, t: Array, own: Own, view: View) -> Array:
-        selected = _selected(self.selectivity, view)
+        selected = view.selected(self.selectivity)
         exposed = selected * view.biomass * view.width
         rate = view.per_compartment("rate", self.rate)
         exposed = exposed.sum() if jnp.size(self.rate) == 1 else exposed
         # F stays finite as the last fish dwindle, and is 0 once they are gone.
         return selected * divide(rate, jnp.where(exposed > 0, jnp.maximum(exposed, tiny() ** 1.3 * rate), 0.0))
+
+    def quota(self, seen: Seen, memory: None) -> Array:
+        if jnp.size(self.rate) != 1:
+            raise InputError("ConstantCatch: as a control rule, rate must be one total. Share it out by selectivity.")
+        return self.rate
 
 
 class ConstantEffort(Fishery):

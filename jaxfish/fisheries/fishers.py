@@ -67,7 +67,7 @@ class Fishers(Fishery):
     capacity: int | None = eqx.field(default=None, static=True)
     _: dataclasses.KW_ONLY
     rule: Any = eqx.field(default="random", converter=_rule)
-    area: Any = positive(0.01)
+    area: Any = nonnegative(0.01)
     spread: float = eqx.field(default=0.1, static=True)
     variation: float = eqx.field(default=0.0, static=True)
     price: Any = nonnegative(1.0, by_size=True)

@@ -1,14 +1,15 @@
 """What `assess` returns, for one stock and for many."""
 
 import math
-from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from jaxfish.core.draws import Draws
 from jaxfish.core.errors import InputError
-from jaxfish.core.results import Result
-from jaxfish.core.status import Status
+from jaxfish.core.interfaces import Stock
+from jaxfish.core.results import Named, Result
 from jaxfish.estimate.result import Estimate, Fit, estimates_frame, estimates_text
 
 if TYPE_CHECKING:
@@ -43,6 +44,20 @@ class Assessment(Result):
     def converged(self) -> bool:
         """Whether the search settled on an optimum that the data identify."""
         return bool(self.ok)
+
+    @property
+    def stock(self) -> Stock:
+        """The fitted stock."""
+        return self._sound_fit().stock
+
+    def draws(self, count: int, key: PRNGKeyArray) -> Draws:
+        """Stocks, and their states at the end of the data, drawn from the fit's uncertainty."""
+        return self._sound_fit().draws(count, key)
+
+    def _sound_fit(self) -> Any:
+        if self.fit is None:
+            raise InputError(f"There is no fit. {self.warnings[0]}")
+        return self.fit
 
     def _advice_text(self) -> str:
         return "none" if self.advice["catch"] is None else f"a catch of {self.advice['catch']:.5g}"
@@ -81,31 +96,10 @@ class Assessment(Result):
         return plot_assessment(self, self.fit)
 
 
-class Assessments(Mapping[str, Assessment]):
+class Assessments(Named[Assessment]):
     """An `Assessment` for each stock, by name."""
 
-    def __init__(self, assessments: Mapping[str, Assessment]) -> None:
-        self._assessments = dict(assessments)
-
-    def __getitem__(self, name: str) -> Assessment:
-        return self._assessments[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._assessments)
-
-    def __len__(self) -> int:
-        return len(self._assessments)
-
-    def __repr__(self) -> str:
-        return f"Assessments({len(self)} stocks: {self.status})"
-
-    @property
-    def status(self) -> Status:
-        return Status(np.array([one.status.code for one in self.values()], int))
-
-    @property
-    def ok(self) -> Any:
-        return self.status.ok
+    kind = "stocks"
 
     def rows(self) -> list[dict[str, Any]]:
         """The rows of `to_frame`."""

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxfish.core.domains import NONNEGATIVE, POSITIVE, single
 from jaxfish.core.errors import InputError
-from jaxfish.core.interfaces import Stock
+from jaxfish.core.interfaces import Fishery, Stock
 from jaxfish.core.maths import divide, poison, tiny
 from jaxfish.core.results import Equilibrium
 from jaxfish.fisheries.constant import ConstantEffort
@@ -20,16 +20,21 @@ from jaxfish.solve.equilibrium import equilibrium, unfished
 from jaxfish.solve.relax import bisect, differentiable_root
 
 
+def effort_of(stock: Stock, fishery: Fishery, effort: Array | None, mortality: Array, biomass: Array) -> Array:
+    """The effort in use, or that which this F takes on a stock with one compartment."""
+    if effort is not None:
+        return effort
+    if biomass.size != 1:
+        raise InputError(
+            f"{type(fishery).__name__} does not say what effort it takes to fish several "
+            "compartments, so its cost is unknown. Use ConstantEffort, or write your own objective."
+        )
+    return divide(mortality, coupling.view_at(stock, biomass).catchability)
+
+
 def profit(steady: Equilibrium, price: Price, cost: Cost) -> Array:
     """Revenue less cost, per year."""
-    effort = steady.effort
-    if effort is None:
-        if steady.biomass.size != 1:
-            raise InputError(
-                f"{type(steady.fishery).__name__} does not say what effort it takes to fish several "
-                "compartments, so its cost is unknown. Use ConstantEffort, or write your own objective."
-            )
-        effort = divide(steady.mortality, coupling.unfished_view(steady.stock, steady.state).catchability)
+    effort = effort_of(steady.stock, steady.fishery, steady.effort, steady.mortality, steady.biomass)
     return price(steady.yield_rate) - cost(effort)
 
 

@@ -1,92 +1,92 @@
-"""A steady harvest problem: a fishery's free fields as one vector, and how good each vector is."""
+"""A harvest problem: a fishery's free fields as one vector, and how good each vector is."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxfish.batch.sweep import chunk_rows
+from jaxfish.core.draws import Draws
 from jaxfish.core.interfaces import Fishery, Stock
-from jaxfish.core.model import parameters, replace
-from jaxfish.core.results import Equilibrium
+from jaxfish.core.maths import divide
+from jaxfish.core.results import Outcome
+from jaxfish.fisheries.series import Series
+from jaxfish.manage.search.problem import Problem, Score
 from jaxfish.solve.equilibrium import equilibrium, unfished
+from jaxfish.solve.simulate import simulate
 
-SLACK = 1e-8
-"""By how much, as a share of unfished, an answer may miss a floor."""
-BATCH = 64
-
-
-class Score(NamedTuple):
-    value: Any
-    margins: Any
-    """Each floor's slack, as a share of unfished, in the order of `Harvest.floors`."""
-    sound: Any
-    """Whether there is a stable equilibrium that gives the fishery what it asks."""
-
-    biomass: Any
-
-    def merit(self) -> np.ndarray:
-        """The value where the harvest is sound and feasible, and minus infinity elsewhere."""
-        usable = self.sound & (self.margins >= -SLACK).all(-1) & np.isfinite(self.value)
-        return np.where(usable, self.value, -np.inf)
+FLOORS = {"min_biomass": "biomass", "min_spawning": "spawning_biomass"}
 
 
-class Harvest(eqx.Module):
+class Horizon(NamedTuple):
+    years: float
+    save_every: float
+    initial: Any
+    key: Any
+
+
+class Harvest(Problem):
+    """Its `model` is the fishery."""
+
     stock: Stock
-    fishery: Fishery
-    objective: Callable[[Equilibrium], Array]
+    draws: Draws | None
+    horizon: Horizon | None
+    objective: Callable[[Any], Array]
     floors: dict[str, Any]
-    """The least share of unfished, for "biomass" or "spawning_biomass"."""
-    free: tuple[str, ...] = eqx.field(static=True)
+    constraints: dict[str, Callable[[Any], Array]]
+    smoothness: Any
+    max_change: Any
+    max_risk: float = eqx.field(static=True)
 
-    def fishery_at(self, u: Any) -> Fishery:
-        fields = parameters(self.fishery)
-        values = ravel_pytree([jnp.asarray(fields[name].value) for name in self.free])[1](u)
-        return replace(self.fishery, dict(zip(self.free, values, strict=True)))
-
-    def score(self, u: Array) -> Score:
-        stock, steady = self.stock, equilibrium(self.stock, self.fishery_at(u))
-        margins = [jnp.zeros(0)]
-        for name, floor in self.floors.items():
-            full = stock.by_group(getattr(stock, name)(unfished(stock)[0]))
-            margins.append(jnp.ravel(stock.by_group(getattr(steady, name)) / full - floor))
-        return Score(
-            jnp.sum(self.objective(steady)), jnp.concatenate(margins), steady.ok & steady.stable, steady.biomass.sum()
+    def outcome(self, fishery: Fishery, draw: Draws, adjoint: Any = None) -> Outcome:
+        if self.horizon is None:
+            return equilibrium(draw.stock, fishery)
+        years, save_every, initial, key = self.horizon
+        if initial is None and draw.state is not None:
+            initial = draw.stock.biomass(draw.state)
+        return simulate(
+            draw.stock, fishery, years=years, save_every=save_every, initial=initial, key=key, adjoint=adjoint
         )
 
+    def _score(self, fishery: Fishery, draw: Draws) -> Score:
+        adjoint = diffrax.ForwardMode() if self.forward else diffrax.RecursiveCheckpointAdjoint()
+        stock, result, margins = draw.stock, self.outcome(fishery, draw, adjoint), {}
+        end = ... if self.horizon is None else -1
+        for name, floor in self.floors.items():
+            full = stock.by_group(getattr(stock, FLOORS[name])(unfished(stock)[0]))
+            left = stock.by_group(getattr(result, FLOORS[name])[end])
+            margins[name] = jnp.where(full == 0, 1.0, divide(left, full)) - floor
+        margins |= {name: jnp.asarray(function(result), float) for name, function in self.constraints.items()}
+        value, stable = jnp.sum(self.objective(result)), getattr(result, "stable", jnp.asarray(True))
+        return Score(value, margins, result.ok, stable, result.biomass[end].sum())
 
-@eqx.filter_jit
-def _scores(harvest: Harvest, u: Array) -> Score:
-    return jax.vmap(harvest.score)(u)
+    def score(self, u: Array) -> Score:
+        if self.draws is None:
+            return self._score(self.model_at(u), Draws(self.stock))
+        each = jax.vmap(lambda draw: self._score(self.model_at(u), draw))(self.draws)
+        spared = int(self.max_risk * len(each.value) + 1e-9)
 
+        def all_but_worst(values: Array) -> Array:
+            return jnp.sort(values, 0)[spared]
 
-def scores(harvest: Harvest, u: np.ndarray) -> Score:
-    """The score of each row, in batches of one compiled shape."""
-    parts = [_scores(harvest, jnp.asarray(u[rows])) for rows in chunk_rows(len(u), BATCH)]
-    return Score(*(np.concatenate(column)[: len(u)] for column in zip(*parts, strict=True)))
+        margins, sound, stable = jax.tree.map(all_but_worst, (each.margins, each.sound, each.stable))
+        return Score(each.value.mean(), margins, sound, stable, each.level.mean())
 
+    def _steps(self, u: Array) -> list[tuple[Array, Array]]:
+        """Each free array's values and those that follow them: in time for a series, and otherwise in size."""
+        axis = 0 if isinstance(self.model, Series) else -1
+        rows = [jnp.moveaxis(value, axis, 0) for value in self.fields(u).values() if value.ndim]
+        return [(row[:-1], row[1:]) for row in rows]
 
-@eqx.filter_jit
-def _slopes(harvest: Harvest, u: Array) -> tuple[Array, Array]:
-    def outputs(u: Array) -> tuple[Array, Array]:
-        score = harvest.score(u)
-        return (jnp.append(score.value, score.margins),) * 2  # pyright: ignore[reportReturnType]
+    def penalty(self, u: Array) -> Array:
+        return self.smoothness * sum((((new - old) ** 2).sum() for old, new in self._steps(u)), jnp.zeros(()))
 
-    return jax.jacrev(outputs, has_aux=True)(u)
-
-
-def with_slopes(harvest: Harvest) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
-    """A function giving the value then the margins, and their Jacobian. It remembers its last point."""
-
-    @functools.lru_cache(maxsize=1)
-    def at(u: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-        jacobian, outputs = _slopes(harvest, jnp.array(u))
-        return np.array(outputs), np.array(jacobian)
-
-    return lambda u: at(tuple(u))
+    def side_margins(self, u: Array) -> dict[str, Array]:
+        margins = super().side_margins(u)
+        if self.max_change is None:
+            return margins
+        old, new = (jnp.concatenate([row.ravel() for row in rows]) for rows in zip(*self._steps(u), strict=True))
+        return margins | {"max_change": self.max_change * old + jnp.stack([old - new, new - old])}

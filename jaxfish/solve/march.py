@@ -4,6 +4,7 @@ Driving a diffrax solver's `step` from a bare loop is many times faster than `di
 result a smooth function of the parameters. benchmarks/stepping.py measures the gain.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import diffrax
@@ -68,6 +69,28 @@ def _size_stride(stock: SizeStock, fishery: Fishery, state: Array, dt: Array) ->
     return Stride(
         kept, dt * (biomass + stock.biomass(kept)).sum() / 2, jnp.maximum(0.95 * asked - new.catch.sum(), 0.0)
     )
+
+
+def through_year(stock: Stock, fishery: Fishery, state: State, substeps: int) -> tuple[State, Array]:
+    """The state a year later, and the catch. What is emptied here stays at zero."""
+    sized, t, scale = isinstance(stock, SizeStock), jnp.zeros(()), coupling.scale_of(stock)
+    steps = math.ceil(1 / stock.time_step - 1e-9) if isinstance(stock, SizeStock) else substeps
+
+    def field(t: Any, y: tuple[State, Array], args: Any) -> tuple[State, Array]:
+        now = coupling.meet(stock, fishery, t, coupling.solvent(y[0], scale), None)
+        return now.change, now.yield_rate
+
+    def step(point: Point, _: None) -> tuple[Point, None]:
+        if sized:
+            return lockstep.step(stock, fishery, point, t, t + 1 / steps)[0], None
+        y0 = point.state, jnp.zeros_like(point.catch)
+        new, caught = RungeKutta4().step(diffrax.ODETerm(field), t, t + 1 / steps, y0, None, None, False)[0]
+        kept = jax.tree.map(lambda leaf: jnp.where(leaf < 0, 0.0, leaf), new)
+        overdraft = stock.biomass(kept) - stock.biomass(new)
+        return Point(kept, None, point.catch + jnp.where(caught < overdraft, 0.0, caught - overdraft)), None
+
+    end = jax.lax.scan(step, Point(state, None, jnp.zeros_like(stock.biomass(state))), length=steps)[0]
+    return end.state, end.catch.sum()
 
 
 def trace() -> float:

@@ -71,10 +71,10 @@ def simulate(
     course = Course(
         stock, fishery, key, initial.elapsed if isinstance(initial, Trajectory) else np.zeros(()), save_fishery
     )
-    return _simulate(course, *_resumed(stock, fishery, initial), years, save_every, integrator)
+    return _simulate(course, *resumed(stock, fishery, initial), years, save_every, integrator)
 
 
-def _resumed(stock: Stock, fishery: Fishery, initial: Any) -> tuple[State | None, Own]:
+def resumed(stock: Stock, fishery: Fishery, initial: Any) -> tuple[State | None, Own]:
     """The states that `initial` sets. The fishery's own carries on only into a fishery of the same kind."""
     if initial is None:
         return None, None

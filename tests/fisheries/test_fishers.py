@@ -16,11 +16,11 @@ UPWIND, FITTED = jf.SizeSpectrum(scheme="upwind"), jf.SizeSpectrum()
 SMALL, KEY = jf.SizeSpectrum(40), jax.random.key(0)
 
 
-def fished(count, min_size=0.001, stock=UPWIND, initial=None):
+def fished(count, min_size=0.001, stock=UPWIND, initial=None, key=KEY):
     """Every run of one scheme shares a compiled program."""
     initial = jf.equilibrium(stock, jf.Fishers(0, 0.001)) if initial is None else initial
     fishers = jf.Fishers(count, min_size, capacity=7000)
-    return jf.simulate(stock, fishers, years=5, key=KEY, save_every=1, initial=initial)
+    return jf.simulate(stock, fishers, years=5, key=key, save_every=1, initial=initial)
 
 
 def last_yield(run):
@@ -43,7 +43,8 @@ def last_yield(run):
     ],
 )
 def test_the_fifth_year_s_yield(min_size, count, upwind, fitted):
-    found = [last_yield(fished(count, min_size, stock)) for stock in (UPWIND, FITTED)]
+    keys = jax.random.split(KEY, 8 if count < 100 else 1)  # One run of a few fishers varies by 5%.
+    found = [np.mean([last_yield(fished(count, min_size, s, key=key)) for key in keys]) for s in (UPWIND, FITTED)]
     assert found == approx([upwind, fitted], rel=0.04)
 
 

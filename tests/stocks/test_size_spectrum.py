@@ -81,7 +81,9 @@ def test_a_fine_grid_by_fft_converges_on_the_reference():
 
 
 def test_the_stock_recruit_curve_is_that_of_the_equilibria():
-    curve = jf.stock_recruit(jf.SizeStructured("beverton-holt"), [0.0, 0.1, 0.2])
+    curve = jf.stock_recruit(
+        jf.SizeStructured("beverton-holt"), [0.0, 0.1, 0.2], size=jf.SizeStructured().grid.edges[20]
+    )
     shares = curve.spawning_biomass / curve.spawning_biomass[0]
     np.testing.assert_allclose(curve.recruits / curve.recruits[0], jf.BevertonHolt().relative(shares), rtol=1e-6)
 

@@ -1,0 +1,38 @@
+"""Many plausible versions of one stock."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxfish.core.errors import InputError
+from jaxfish.core.interfaces import State, Stock
+
+
+class Draws(NamedTuple):
+    """Each array has a leading axis, with a row for each draw."""
+
+    stock: Stock
+    state: State = None
+    """At the end of the data. None stands for the unfished state."""
+    process_error: Any = None
+    """The yearly log standard deviation, where the fit estimates it."""
+
+
+def stacked(stocks: Any) -> Draws:
+    """Draws from a list of stocks of one kind."""
+    if not all(isinstance(stock, Stock) for stock in stocks) or len({jax.tree.structure(s) for s in stocks}) != 1:
+        raise InputError("A list given as the stock must hold one or more stocks, all of one kind and grid.")
+    return Draws(jax.tree.map(lambda *leaves: jnp.stack(leaves), *stocks))
+
+
+def uncertain(given: Any, count: int, key: PRNGKeyArray) -> tuple[Any, Draws | None]:
+    """A verb's `stock` argument as a central stock and any draws: from a fit, or a list of stocks."""
+    if isinstance(given, list | tuple):
+        draws = stacked(given)
+        return given[0], draws
+    if hasattr(given, "draws"):
+        draws = given.draws(count, key)
+        return given.stock, draws
+    return given, None

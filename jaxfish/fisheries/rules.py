@@ -1,0 +1,136 @@
+"""Harvest control rules."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike
+
+from jaxfish.core.domains import nonnegative, positive, share
+from jaxfish.core.errors import InputError
+from jaxfish.core.interfaces import Fishery, Own, View
+from jaxfish.core.maths import divide, tiny
+from jaxfish.core.rules import Rule, Seen
+
+
+def ramp(biomass: ArrayLike, limit: ArrayLike, trigger: ArrayLike) -> Array:
+    """0 up to the limit, 1 from the trigger, and straight between."""
+    between = (biomass > limit) & (biomass < trigger)
+    rise = jnp.subtract(biomass, limit) / jnp.where(between, jnp.subtract(trigger, limit), 1.0)
+    return jnp.where(between, rise, jnp.where(biomass >= trigger, 1.0, 0.0))
+
+
+class Tapered(Rule):
+    """A rule whose F is `f_target` from the `trigger` up, and falls in a line to 0 at the `limit`."""
+
+    f_target: Any = nonnegative()
+    trigger: Any = nonnegative()
+    limit: Any = nonnegative(0.0)
+
+    def consistent(self) -> Any:
+        return self.limit <= self.trigger
+
+    def __check_init__(self) -> None:
+        with jax.ensure_compile_time_eval():
+            ordered = self.consistent()
+        if not isinstance(ordered, Tracer) and not np.all(ordered):
+            raise InputError(
+                f"{type(self).__name__}: limit is {self.limit}, above trigger at {self.trigger}. Lower it."
+            )
+
+    def margins(self) -> Array:
+        return divide(self.trigger - self.limit, self.trigger + self.limit)[None] - 1e-6 * (self.limit > 0)
+
+
+class HockeyStick(Tapered, Fishery):
+    """F that is cut as biomass falls. `simulate` applies it at each instant, and `evaluate` once a year.
+
+    Attributes:
+        f_target: F per year at the trigger and above.
+        trigger: The biomass below which F is cut.
+        limit: The biomass at which F reaches 0.
+        selectivity: As for `ConstantF`. The rule then looks at the total biomass that the gear reaches.
+    """
+
+    selectivity: Any = nonnegative(None, by_size=True)
+
+    def mortality(self, t: Array, own: Own, view: View) -> Array:
+        gear = self.gear(view)
+        return gear * self.f_target * ramp((gear * view.biomass * view.width).sum(), self.limit, self.trigger)
+
+    def quota(self, seen: Seen, memory: None) -> Array:
+        return self.f_target * ramp(seen.biomass, self.limit, self.trigger) * seen.biomass
+
+
+class FollowIndex(Rule):
+    """A quota that follows a smoothed index: catch (index / reference)^gain. It needs no model of the stock.
+
+    Attributes:
+        catch: The quota when the index is at the reference.
+        reference: A biomass. By default it is the first observation.
+        gain: 1 moves the quota in step with the index, and more moves it further.
+        smoothing: The weight that the smoothed index keeps from last year.
+        selectivity: As for `ConstantF`.
+    """
+
+    catch: Any = nonnegative()
+    reference: Any = positive(None)
+    gain: Any = nonnegative(1.0)
+    smoothing: Any = share(0.0)
+    selectivity: Any = nonnegative(None, by_size=True)
+
+    def first_memory(self, seen: Seen) -> tuple[Array, Array]:
+        return seen.biomass, seen.biomass
+
+    def remember(self, seen: Seen, memory: tuple[Array, Array]) -> tuple[Array, Array]:
+        return memory[0], self.smoothing * memory[1] + (1 - self.smoothing) * seen.biomass
+
+    def quota(self, seen: Seen, memory: tuple[Array, Array]) -> Array:
+        ratio = divide(memory[1], memory[0] if self.reference is None else self.reference)
+        return self.catch * jnp.maximum(ratio, tiny()) ** self.gain
+
+
+class Capped(Rule):
+    """Another rule, with a cap on the change in quota from year to year. It does not apply after a closure.
+
+    Attributes:
+        rule: That rule. `tune` names its settings as "rule.f_target" and so on.
+        max_change: The most that the quota may rise or fall, as a share of last year's.
+        first: The quota of the year before the run. Without it, the first year has no cap.
+    """
+
+    rule: Rule
+    max_change: Any = nonnegative(0.2)
+    _: dataclasses.KW_ONLY
+    first: Any = nonnegative(0.0)
+
+    def __check_init__(self) -> None:
+        checked_rule(self.rule)
+
+    def first_memory(self, seen: Seen) -> Any:
+        return self.rule.first_memory(seen)
+
+    def remember(self, seen: Seen, memory: Any) -> Any:
+        return self.rule.remember(seen, memory)
+
+    def quota(self, seen: Seen, memory: Any) -> Array:
+        wanted, last = self.rule.quota(seen, memory), jnp.where(seen.year == 0, self.first, seen.quota)
+        return jnp.where(last > 0, jnp.clip(wanted, last * (1 - self.max_change), last * (1 + self.max_change)), wanted)
+
+    def gear(self, view: View) -> Array:
+        return self.rule.gear(view)
+
+    def margins(self) -> Array:
+        return self.rule.margins()
+
+
+def checked_rule(rule: Any) -> Rule:
+    if not isinstance(rule, Rule):
+        raise InputError(
+            f"rule is {rule!r}, which cannot set a quota from observations alone. "
+            "Use HockeyStick, ConstantF, ConstantCatch, one of jaxfish.rules, or your own subclass of Rule."
+        )
+    return rule

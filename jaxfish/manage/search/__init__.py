@@ -1,0 +1,1 @@
+"""The constrained search that `optimize` and `tune` share."""

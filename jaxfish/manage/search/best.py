@@ -1,0 +1,108 @@
+"""Find the best point in a box: scan the scales, climb from the best few starts, and check the answer."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfish.manage.search import sequential
+from jaxfish.manage.search.problem import DECADES, Box, Problem, Score, scores
+
+_BATCH, _ZOOMS = 64, 6
+_SMALL_BATCH = 8
+
+
+class Best(NamedTuple):
+    u: np.ndarray
+    status: str
+    score: Score
+    """A batch of one."""
+    scale: np.ndarray
+
+
+def _best(problem: Problem, u: np.ndarray, status: str, batch: int, scale: np.ndarray, stability: bool) -> Best:
+    return Best(u, status, scores(problem, u[None], batch, stability), scale)
+
+
+def _ranked(score: Score) -> np.ndarray:
+    """Best first: by merit, and then by how nearly feasible."""
+    return np.lexsort((score.shortfall(), -score.merit()))
+
+
+def _on_cliff(problem: Problem, box: Box, u: np.ndarray, batch: int, stability: bool) -> bool:
+    near = scores(problem, box.clipped(u * np.array([[1.0], [1 - 1e-5], [1 + 1e-5]])), batch, stability)
+    return bool(u.any() and (~near.sound | ~near.stable | (near.level < 0.9 * near.level[0])).any())
+
+
+def along_line(problem: Problem, box: Box) -> Best:
+    """For one number: scan every scale, and close in on the best. Cliffs and kinks do no harm."""
+    unit, (low,), (high,) = abs(box.given[0]) or 1.0, box.low, box.high
+    points = np.append(0.0, unit * np.logspace(-DECADES, DECADES, 3 * _BATCH - 1))
+    points = np.append(points, np.linspace(0, high, _BATCH)) if np.isfinite(high) else points
+    points = np.unique(np.clip(np.append(points, -points), low, high))
+    scan = scores(problem, points[:, None], _BATCH)
+    merit, i = scan.merit(), _ranked(scan)[0]
+    level = merit[i] - 1e-9 * abs(merit[i])
+    if np.isinf(high) and merit[-1] >= level > merit[0]:
+        return _best(problem, points[-1:], "unbounded", _BATCH, points[-1:], True)
+    best, half = points[i], (_BATCH - 1) // 2
+    for spacing in np.abs(points[max(i - 1, 0) : i + 2] - best).max() / half ** np.arange(1.0, _ZOOMS + 1):
+        zoomed = np.clip(best + spacing * np.arange(-half, half + 1), points[0], points[-1])
+        best = zoomed[_ranked(scores(problem, zoomed[:, None], _BATCH))[0]]
+    found = _best(problem, best[None], "ok", _BATCH, np.array([abs(best) if best > 1e-9 * unit else unit]), True)
+    if not np.isfinite(found.score.merit()[0]):
+        return found._replace(status="infeasible")
+    return found._replace(status="knife_edge") if _on_cliff(problem, box, found.u, _BATCH, True) else found
+
+
+def _seed(problem: Problem, box: Box) -> np.ndarray:
+    """The best multiple of the given values. It steps down from too much fishing, where solving is slow."""
+    pattern = np.where(box.given != 0, box.given, np.abs(box.given).max() or 1.0)
+    tried, centre = [], 0.0
+    for spacing in (0.5, 0.5, 1.0, 1.0, 1.0, 0.12):
+        logs = centre + spacing * (np.arange(_SMALL_BATCH) - _SMALL_BATCH / 2 - 1)
+        points = box.clipped(10 ** logs[:, None] * pattern)
+        if spacing > 0.4 and tried and min(x[2] for x in tried) < centre < max(x[2] for x in tried):
+            continue
+        score = scores(problem, points, _SMALL_BATCH, False)
+        tried += zip(-score.merit(), score.shortfall(), logs, points, strict=True)
+        centre = min(tried, key=lambda row: row[:3])[2]
+    return min(tried, key=lambda row: row[:3])[3]
+
+
+def by_gradient(problem: Problem, box: Box, count: int, method: str) -> Best:
+    seed = _seed(problem, box)
+    scale = np.where(seed != 0, np.abs(seed), np.abs(seed).max() or np.abs(box.given).max() or 1.0)
+    scale = np.concatenate(
+        [np.maximum(x.ravel(), np.mean(x) / 2) for x in map(np.asarray, problem.fields(scale).values())]
+    )
+    spread = np.random.default_rng(0).uniform(0, 2, (max(4 * count, 2 * _SMALL_BATCH) - 2, len(seed)))
+    starts = box.clipped(np.vstack([seed, box.given, scale * spread]))
+    screened = scores(problem, starts, _SMALL_BATCH, False)
+    worth = np.abs(screened.value[np.isfinite(screened.value)]).max(initial=0.0) or 1.0
+    climb = sequential.climb
+    if method == "adam":
+        from jaxfish.manage.search.adam import climb
+    ends, settled = climb(problem, box, starts[_ranked(screened)[:count]], scale, worth)
+    final = scores(problem, ends, _SMALL_BATCH, False)
+    merit, first = final.merit(), _ranked(final)[0]
+    top = max(merit.max(), screened.merit().max())
+    good = settled & (merit >= top - (1e-3 if method == "adam" else 1e-6) * worth)
+    if not np.isfinite(top) or not good.any():
+        return _best(
+            problem, ends[first], "not_converged" if np.isfinite(top) else "infeasible", _SMALL_BATCH, scale, False
+        )
+    found = _best(problem, ends[np.where(good, merit, -np.inf).argmax()], "ok", _SMALL_BATCH, scale, False)
+    if _runs_off(problem, box, found):
+        return found._replace(status="unbounded")
+    return found._replace(status="knife_edge") if _on_cliff(problem, box, found.u, _SMALL_BATCH, False) else found
+
+
+def _runs_off(problem: Problem, box: Box, found: Best) -> bool:
+    """Whether a thousand times more of any of the largest settings is better still."""
+    largest = np.argsort(-np.where(np.isinf(box.high), found.u / found.scale, -np.inf))[:_SMALL_BATCH]
+    largest = largest[np.isinf(box.high[largest])]
+    if not len(largest):
+        return False
+    further = found.u * (1 + 999 * (np.arange(len(found.u)) == largest[:, None]))
+    merit = found.score.merit()[0]
+    return bool((scores(problem, box.clipped(further), _SMALL_BATCH, False).merit() > merit + 1e-6 * abs(merit)).any())

@@ -1,0 +1,57 @@
+"""How the best harvest changes as a constraint is tightened."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxfish.core.errors import InputError
+from jaxfish.core.results import Named
+from jaxfish.manage.optimize import optimize
+from jaxfish.manage.optimum import Optimum
+from jaxfish.manage.tune import tune
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class TradeOff(Named[Optimum]):
+    """An `Optimum` for each value of the keyword that `over` names."""
+
+    kind = "optima"
+
+    def __init__(self, over: str, optima: dict[Any, Optimum]) -> None:
+        super().__init__(optima)
+        self.over = over
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each: the keyword, the best `value`, the keyword's `shadow_price` and the `status`."""
+        import pandas as pd
+
+        prices = [
+            np.sum(one.constraints[self.over].shadow_price) if self.over in one.constraints else np.nan
+            for one in self.values()
+        ]
+        values = [float(one.value) for one in self.values()]
+        return pd.DataFrame(
+            {self.over: list(self), "value": values, "shadow_price": prices, "status": self.status.name}
+        )
+
+    def plot(self) -> "Figure":
+        """The best value against the keyword."""
+        from jaxfish.plot.rules import plot_trade_off
+
+        return plot_trade_off(self)
+
+
+def trade_off(stock: Any, fishery: Any, *, over: str, values: Iterable[float], **options: Any) -> TradeOff:
+    """Run `optimize` for each value of one of its keywords, such as `over="min_spawning"`.
+
+    With `over="max_risk"` and a rule's `years`, it runs `tune`. `options` go to that verb.
+    """
+    values = [float(value) for value in np.ravel(np.asarray(list(values)))]
+    if not values or over in options:
+        raise InputError(f"Give {over} one or more values, in values and nowhere else.")
+    verb = tune if over == "max_risk" and "years" in options and hasattr(fishery, "quota") else optimize
+    return TradeOff(over, {value: verb(stock, fishery, **{over: value}, **options) for value in values})

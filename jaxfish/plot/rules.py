@@ -1,0 +1,54 @@
+"""Figures of control rules, optima and trade-offs."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxfish.manage.evaluation import Evaluation, Evaluations
+from jaxfish.manage.optimum import Optimum
+from jaxfish.manage.trade_off import TradeOff
+from jaxfish.plot import style
+
+
+def plot_evaluation(scored: Evaluation) -> Figure:
+    title = style.caption(scored, f"Mean catch {scored.mean_catch:.4g}, risk {scored.risk:.1%}")
+    figure, axes = style.panels(2, 1, title, sharex=True)
+    years = np.arange(len(scored.catch)) + 1
+    for ax, paths, label in zip(
+        axes, (scored.spawning, scored.catch), ("Spawners / unfished", "Catch (per year)"), strict=True
+    ):
+        low, middle, high = np.quantile(np.asarray(paths), [0.05, 0.5, 0.95], axis=1)
+        ax.fill_between(years, low, high, color=style.SKY, alpha=0.4, linewidth=0, label="90% of replicates")
+        ax.plot(years, paths[:, :3], color=style.GREY, linewidth=0.5)
+        ax.plot(years, middle, color=style.BLUE, label="Median")
+        ax.set(ylabel=label, ylim=(0, None))
+    style.guide(axes[0], y=scored.risk_limit)
+    style.legend(axes[0])
+    axes[1].set_xlabel("Year")
+    return figure
+
+
+def plot_evaluations(scores: Evaluations) -> Figure:
+    figure, axes = style.panels(1, 2, "Bars: two Monte Carlo errors", sharey=True)
+    for ax, name, label in zip(
+        axes, ("risk", "catch_variability"), ("Risk", "Yearly change in catch / mean"), strict=True
+    ):
+        for i, (rule, one) in enumerate(scores.items()):
+            errors = 2 * float(one.errors["mean_catch"]), 2 * float(one.errors[name])
+            ax.errorbar(float(getattr(one, name)), float(one.mean_catch), *errors, "os^Dv"[i % 5], label=str(rule))
+        ax.set(xlabel=label, ylabel="Mean catch (per year)")
+    style.legend(axes[0])
+    return figure
+
+
+def plot_optimum(best: Optimum) -> Figure:
+    figure = best._outcome.plot()
+    figure.suptitle("\n".join(filter(None, [figure.get_suptitle(), style.caption(best)])), parse_math=False)
+    return figure
+
+
+def plot_trade_off(curve: TradeOff) -> Figure:
+    figure, (ax,) = style.panels(1, 1, "" if curve.ok.all() else f"Not all have an answer: {curve.status}")
+    table = curve.to_frame()
+    ax.plot(table[curve.over], table["value"], "o-")
+    ax.set(xlabel=curve.over, ylabel="Best value of the objective")
+    return figure
