@@ -112,7 +112,7 @@ variants = {
     "Unequal": (stock, {"variation": 0.3}),
     "Priced": (stock, {"price": lambda w: w**0.1}),
     "Variable recruitment": (jf.SizeSpectrum(scheme="upwind", recruitment_noise=0.5), {}),
-    "No plankton": (jf.SizeSpectrum(scheme="upwind", plankton=0, von_bertalanffy=0.3), {}),
+    "No plankton": (jf.SizeSpectrum(scheme="upwind", plankton=0, von_bertalanffy=0.8), {}),
     "Another species": (small_species, {}),
 }
 names = list(variants)

@@ -32,6 +32,7 @@ STEADY_FISHERIES = {
     "constant_effort": lambda x, unit: jf.ConstantEffort(0.1 * x),
     "balanced": lambda x, unit: jf.Balanced(0.002 * x / unit),
     "open_access": lambda x, unit: jf.OpenAccess(0.003 * x / unit, initial_effort=0.05),
+    "hockey_stick": lambda x, unit: jf.HockeyStick(0.2 * x, 20_000 * unit, 10 * unit),
     "fishers": lambda x, unit: jf.Fishers(4, 1.0, area=0.1 * x, spread=0.6, decide_every=0.5),
 }
 FISHERIES = STEADY_FISHERIES | {

@@ -151,13 +151,15 @@ class Outcome(Result):
     def balance(self, of: str = "mortality") -> Array:
         """The correlation of "mortality" or "effort" with production, over the sizes that are fished.
 
-        It is 1 under balanced harvesting, and 0 where either does not vary.
+        Those are where F is at least a twentieth of its peak, which leaves out stray nets. The correlation is 1
+        under balanced harvesting, and 0 where either does not vary.
         """
         require_choice("of", of, ("mortality", "effort"))
         values, width = getattr(self, of), self._by_size("balance")[1]
         if jnp.shape(values) != jnp.shape(self.biomass):
             raise InputError(f'{type(self.fishery).__name__} has no effort by size. Use of="mortality".')
-        return correlation(values / width if of == "effort" else values, self.production / width, self.mortality > 0)
+        fished = self.mortality > self.mortality.max(-1, keepdims=True) / 20
+        return correlation(values / width if of == "effort" else values, self.production / width, fished)
 
     def _compartment_frame(self, leading: list[str], extra: dict[str, Any]) -> "pd.DataFrame":
         outer = np.ndim(self.status.code) + len(leading)

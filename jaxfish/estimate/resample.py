@@ -58,7 +58,7 @@ def resample(setup: Setup, best: np.ndarray, covariance: np.ndarray, count: int,
     for _ in range(_MOST_ROUNDS):
         batches.append(batch(centre, shape)[1:])
         shares = _shares(np.concatenate([log_weights for log_weights, _ in batches]))
-        if 1 / (shares**2).sum() > max(count, _LEAST_EFFECTIVE):
+        if 1 / (shares**2).sum() > max(5 * count, _LEAST_EFFECTIVE):
             break
     if 1 / (shares**2).sum() < _LEAST_EFFECTIVE:
         raise InputError(

@@ -91,7 +91,7 @@ def tune(
         fresh = _fresh(stock, tuned, world, jax.random.fold_in(key, 1000 + attempt), options)
         if fresh.risk <= max_risk:
             return Optimum(tuned, fresh.mean_catch, evaluation=fresh, status=Status.named("ok"))
-        aim, starts = aim * np.clip(aim / float(fresh.risk), 0.5, 0.9), np.vstack([u, starts[1:]])
+        aim, starts = aim * np.clip(max_risk / float(fresh.risk), 0.5, 0.9), np.vstack([u, starts[1:]])
     warning = (
         f"No setting was found that meets max_risk={max_risk:g}. The last one tried has a risk of {fresh.risk:.3g}."
     )

@@ -17,7 +17,7 @@ from jaxfish.core.maths import precision
 Flow = Callable[[Array], Array]
 
 _MAX_STEPS = 2000
-_SMALL_STEP, _MOST_SMALL_STEPS, _ALL_BUT_STILL = 0.2, 400, 2000  # The last is in roundings.
+_SMALL_STEP, _MOST_SMALL_STEPS, _ALL_BUT_STILL = 0.2, 500, 2000  # The last is in roundings.
 _CURVATURE = 0.05  # The error allowed in a step's linearisation.
 
 
@@ -71,31 +71,35 @@ def _determinant_sign(lu: Array, pivots: Array) -> Array:
     return jnp.prod(jnp.sign(jnp.diag(lu))) * (1 - 2 * (swaps % 2))
 
 
-def _by_small_steps(flow: Flow, y: Array) -> tuple[Array, Array]:
-    """Where short explicit steps lead, and how fast the flow still is there. They need no Jacobian."""
+class Lead(NamedTuple):
+    """Where a cheaper method has got to."""
 
-    def going(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[1] > _ALL_BUT_STILL * precision().eps) & (carry[2] < _MOST_SMALL_STEPS)
+    y: Array
+    near: Array
+    """Whether Newton's method should begin at once."""
+    done: Array
+
+
+def by_small_steps(flow: Flow, y: Array, floor: Array) -> Lead:
+    """Short explicit steps. They need no Jacobian, which pays for a large flow whose rates are of order one."""
+    still = _ALL_BUT_STILL * precision().eps
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rate = flow(carry[0])
-        return carry[0] + _SMALL_STEP * rate, jnp.abs(rate).max(), carry[2] + 1
+        new = jnp.maximum(carry[0] + _SMALL_STEP * flow(carry[0]), floor)
+        return new, jnp.abs(new - carry[0]).max() / _SMALL_STEP, carry[2] + 1
 
-    return jax.lax.while_loop(going, step, (y, jnp.ones(()), jnp.asarray(0)))[:2]
+    first = y, jnp.ones(()), jnp.asarray(0)
+    ahead, speed, _ = jax.lax.while_loop(lambda carry: (carry[1] > still) & (carry[2] < _MOST_SMALL_STEPS), step, first)
+    return Lead(jnp.where(speed < 1e-3, ahead, y), speed < 1e-3, speed <= still)
 
 
-def relax(flow: Flow, y: Array, floor: Array, shortcut: bool = False) -> tuple[Array, Array]:
+def relax(flow: Flow, y: Array | Lead, floor: Array) -> tuple[Array, Array]:
     """Follow dy/dt = flow(y), with y >= floor, to rest. Return where, and whether it came to rest.
 
-    Coordinates should be of order one. Nothing here is differentiable: see `differentiable_root`. With
-    `shortcut`, small explicit steps are tried first, which pays for a large flow whose rates are of order one.
+    Coordinates should be of order one. Nothing here is differentiable: see `differentiable_root`.
     """
-    dt, done = 0.1 / jnp.maximum(jnp.max(jnp.abs(flow(y))), 0.1), jnp.asarray(False)
-    if shortcut:
-        ahead, speed = _by_small_steps(flow, y)
-        near = (speed < 1e-3) & jnp.all(ahead > floor / 4)
-        y, dt = jnp.where(near, ahead, y), jnp.where(near, 100.0, dt)
-        done = near & (speed <= _ALL_BUT_STILL * precision().eps)
+    y, near, done = y if isinstance(y, Lead) else Lead(y, jnp.asarray(False), jnp.asarray(False))
+    dt = jnp.where(near, 100.0, 0.1 / jnp.maximum(jnp.max(jnp.abs(flow(y))), 0.1))
     search = jax.lax.while_loop(
         lambda search: ~search.done & (search.steps < _MAX_STEPS) & (search.dt > 0),
         lambda search: _step(flow, floor, search),
@@ -115,12 +119,12 @@ def differentiable_root(residual: Flow, root: Array) -> Array:
     return jax.lax.custom_root(residual, jax.lax.stop_gradient(root), lambda _, y: y, solve_linear)
 
 
-def rest_of(flow: Flow, fixed: Flow, start: Array, floor: Array, shortcut: bool = False) -> tuple[Array, Array, Array]:
+def rest_of(flow: Flow, fixed: Flow, start: Array | Lead, floor: Array) -> tuple[Array, Array, Array]:
     """Where a flow comes to rest, with gradients; which coordinates lie on their floor; and whether it was found.
 
     `fixed` is the same flow, closed over values that carry no gradient.
     """
-    y, found = relax(fixed, start, floor, shortcut)
+    y, found = relax(fixed, start, floor)
     # At the very threshold of extinction the decline is too slow to reach the floor.
     low = jnp.where(jnp.isfinite(floor) & (y < math.log(1e3 * precision().eps)), floor, y)
     dead = resting(low, fixed(low), floor)

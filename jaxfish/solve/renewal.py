@@ -9,6 +9,7 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
@@ -16,13 +17,15 @@ from jaxtyping import Array
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Ceiling, Fishery, Own
 from jaxfish.core.maths import divide, precision, tiny
-from jaxfish.solve import coupling
-from jaxfish.solve.relax import bisect, constant, differentiable_root, rest_of
+from jaxfish.solve import coupling, lockstep
+from jaxfish.solve.course import Point
+from jaxfish.solve.relax import Flow, Lead, bisect, by_small_steps, constant, differentiable_root, rest_of
 from jaxfish.stocks.size.stock import Rates, SizeStock
 
 _MOST_COUPLED_BINS = 4000
 _LEAST_AREA = 1e-9
 _DEEPEST_CUT = 600.0
+_TRIAL_STEP, _TRIAL_STEPS = 0.02, 1500
 
 
 class Renewal(NamedTuple):
@@ -104,17 +107,42 @@ class _Generations:
         return gap, Renewal(recruits * shape, own, f, jnp.asarray(False), jnp.asarray(True))
 
 
+def _lead(axes: _Generations, stock: SizeStock, fishery: Fishery, gap: Flow) -> tuple[Lead, Array]:
+    """A start near the root, and whether the stock is known to persist.
+
+    Cannibals need one another, so extinction is stable, and a search by generations can fall into it from a stock
+    that lives on in waves. Unless small steps find it alive, the true dynamics are asked.
+    """
+    quick = by_small_steps(gap, axes.start, axes.floor)
+    view = coupling.unfished_view(stock, stock.guess())
+    if len(axes.start) > 1 + axes.bins or fishery.ceiling(view) is not None:
+        return quick, jnp.asarray(False)
+    alive, t = quick.near & (quick.y[0] > axes.floor[0] / 4), jnp.zeros(())
+
+    def step(i: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        point = lockstep.step(stock, fishery, carry[0], t, t + _TRIAL_STEP)[0]
+        return point, carry[1] + (jnp.arange(1, 3) == 3 * i // _TRIAL_STEPS)[:, None] * point.state
+
+    first = Point(stock.guess(), None, jnp.zeros(stock.bins)), jnp.zeros((2, stock.bins))
+    means = 3 / _TRIAL_STEPS * jax.lax.fori_loop(0, jnp.where(alive, 0, _TRIAL_STEPS), step, first)[1]
+    middle, late = stock.biomass(means).sum(-1)
+    persists = late > jnp.maximum(0.8 * middle, 1e-6 * stock.biomass(stock.guess()).sum())
+    logs = jnp.log(means[1] / (axes.recruits * axes.shape) + precision().eps ** 0.8)
+    lead = Lead(jnp.append(logs[0], logs - logs[0]), jnp.asarray(True), jnp.asarray(False))
+    return jax.tree.map(lambda ours, other: jnp.where(persists, ours, other), lead, quick), persists
+
+
 def renewal(stock: SizeStock, fishery: Fishery) -> Renewal:
     axes = _Generations(stock, fishery)
 
     def gap(stock: SizeStock, fishery: Fishery, y: Array) -> Array:
         return axes.following(stock, fishery, y)[0]
 
-    fixed = functools.partial(gap, *constant((stock, fishery)))
-    y, dead, found = rest_of(
-        functools.partial(gap, stock, fishery), fixed, axes.start, axes.floor, stock.density_dependent
-    )
-    return axes.following(stock, fishery, y)[1]._replace(dead=dead[0], found=found)
+    models = constant((stock, fishery))
+    fixed = functools.partial(gap, *models)
+    start, persists = _lead(axes, *models, fixed) if stock.density_dependent else (axes.start, False)
+    y, dead, found = rest_of(functools.partial(gap, stock, fishery), fixed, start, axes.floor)
+    return axes.following(stock, fishery, y)[1]._replace(dead=dead[0], found=found & ~(dead[0] & persists))
 
 
 def recruits_for(stock: SizeStock, per_recruit: Array) -> tuple[Array, Array]:

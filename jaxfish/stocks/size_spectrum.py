@@ -67,7 +67,7 @@ class SizeSpectrum(SizeStock):
         plankton_exponent: That number goes as mass^(1 - plankton_exponent).
         w_plankton: The largest plankton's mass.
         von_bertalanffy: A growth rate k. Each fish gains 3 k ((w/w_inf)^(-1/3) - 1) times the share of its
-            preferred prey that is smaller than an egg. With `plankton=0`, that takes the plankton's place.
+            preferred prey that is below `w_plankton`. With `plankton=0`, that takes the plankton's place.
         catchability: F per unit of effort: one number, one for each bin, or a function of mass.
         recruitment_noise: The log standard deviation of a yearly factor on the eggs, whose mean is 1.
         time_step: The longest step of `simulate`, in years.
@@ -119,9 +119,10 @@ class SizeSpectrum(SizeStock):
 
     def _other_food(self, sizes: Array) -> Array:
         preferred, power = jnp.log(sizes / self.w_egg) - self.beta, 2 - self.plankton_exponent
-        reach = (jnp.log(self.w_plankton / self.w_egg) - preferred) / self.sigma - power * self.sigma
-        plankton = self.w_egg * self.plankton * jnp.exp(power * (preferred + power * self.sigma**2 / 2)) * ndtr(reach)
-        fixed = 3 * self.von_bertalanffy * (jnp.cbrt(self.w_inf / sizes) - 1) * ndtr(-preferred / self.sigma)
+        reach = (jnp.log(self.w_plankton / self.w_egg) - preferred) / self.sigma
+        density = self.w_egg * self.plankton * jnp.exp(power * (preferred + power * self.sigma**2 / 2))
+        plankton = density * ndtr(reach - power * self.sigma)
+        fixed = 3 * self.von_bertalanffy * (jnp.cbrt(self.w_inf / sizes) - 1) * ndtr(reach)
         return self.efficiency * self._search(sizes) / sizes * plankton + fixed
 
     def _maturity(self, sizes: Array) -> Array:

@@ -132,3 +132,51 @@ def test_the_economic_optimum_is_differentiable():
 def test_mistakes_are_named(options, message):
     with pytest.raises(jf.InputError, match=message):
         jf.optimize(STOCK, jf.ConstantF(0.1), **{"free": "f"} | options)
+
+
+def test_a_shadow_price_is_the_slope_of_the_trade_off():
+    """At a share s of K the yield is 500 s (1 - s)."""
+    table = jf.trade_off(STOCK, jf.ConstantF(0.1), free="f", over="min_biomass", values=[0.3, 0.6, 0.8]).to_frame()
+    assert table.value.tolist() == approx([125, 120, 80]) and table.shadow_price.tolist() == approx([0, 100, 300])
+    capped = jf.optimize(STOCK, jf.ConstantF(0.05), free="f", bounds={"f": (0, 0.1)})
+    assert capped.binding == {"bounds.f": approx(600)}
+
+
+def test_a_pattern_that_holds_up_over_draws():
+    rates = np.linspace(0.3, 0.7, 20)
+    stocks = [jf.SurplusProduction(250 * r, 1000) for r in rates]
+    best = jf.optimize(stocks, jf.ConstantF(0.1), free="f")
+    assert best.fishery.f == approx(1 / (2 * np.mean(1 / rates)), rel=1e-6)
+    safe = jf.optimize(stocks, jf.ConstantF(0.1), free="f", min_biomass=0.5, max_risk=0.1)
+    assert safe.fishery.f == approx(rates[2] / 2, rel=1e-6)
+
+
+def test_smoothness_pulls_neighbours_together_and_adam_agrees():
+    fishery = jf.ConstantF(np.full(3, 0.1))
+    sharp, rough = (
+        jf.optimize(jf.FoodChain(), fishery, free="f", min_biomass=0.4, method=m) for m in ("slsqp", "adam")
+    )
+    assert sharp.value == approx(487.071, rel=2e-6) and rough.value == approx(487.071, rel=1e-3)
+    smooth = jf.optimize(jf.FoodChain(), fishery, free="f", min_biomass=0.4, smoothness=1e8)
+    assert np.ptp(smooth.fishery.f) < 1e-4 and smooth.value < sharp.value
+
+
+def test_the_best_pattern_takes_a_cohort_at_its_peak():
+    stock = jf.SizeStructured(bins=100)
+    best = jf.optimize(stock, jf.ConstantF(np.ones(100)), free="f", bounds={"f": (0, 5)})
+    assert best.ok and abs(np.log(stock.sizes[np.argmax(best.fishery.f > 1)] / 419)) < 1.5 * stock.width
+    assert best.value / stock.recruits == approx(14.8378, rel=0.01)
+
+
+def test_the_best_pattern_on_the_spectrum():
+    stock = jf.SizeSpectrum()
+    best = jf.optimize(stock, jf.ConstantF(np.ones(147)), free="f", bounds={"f": (0, 20)}, min_spawning=0.4, starts=1)
+    assert best.status == "ok" and best.equilibrium.stable and best.value == approx(3.861, rel=5e-3)
+    fished = stock.sizes[best.fishery.f > 10]
+    assert [fished[0], fished[-1]] == approx([0.7, 15], rel=0.15)
+
+
+def test_an_optimum_that_the_stock_would_leave_is_flagged():
+    stock, fishery = jf.SizeSpectrum(60, sigma=1.15), jf.ConstantF(0.01, jf.KnifeEdge(100))
+    best = jf.optimize(stock, fishery, free=["f", "selectivity.size"], bounds={"f": (0, 0.01)}, starts=1)
+    assert best.status == "unstable" and np.isnan(best.value)

@@ -1,3 +1,4 @@
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -29,6 +30,9 @@ RESULTS = {
     "season": lambda: jf.season(jf.SeasonalStock(1, 0.2, 1, 0.5), jf.ConstantCatch(1.5)),
     "transition": lambda: jf.transition(STOCK, 0.1, 0.3),
     "optimum": lambda: jf.optimize(STOCK, jf.ConstantF(0.1), free="f"),
+    "trade-off": lambda: jf.trade_off(STOCK, jf.ConstantF(0.1), free="f", over="min_biomass", values=[0.5, 0.7]),
+    "evaluation": lambda: jf.evaluate(STOCK, jf.ConstantF(0.2), years=9, key=jax.random.key(0), process_error=0.1),
+    "evaluations": lambda: jf.evaluate(STOCK, {HOSTILE: jf.ConstantF(0.2)}, years=9, key=jax.random.key(0)),
     "observations": lambda: DATA,
     "fit": lambda: jf.assess(DATA, method="annual").fit,
     "assessment": lambda: jf.assess(DATA, method="annual", shape="free"),

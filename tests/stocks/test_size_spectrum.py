@@ -45,10 +45,19 @@ def test_the_equilibrium_is_where_a_long_run_ends(f, size, status):
 
 
 def test_narrow_diets_make_waves_and_the_equilibrium_says_so():
-    steady = under(0.0, stock=jf.SizeSpectrum(sigma=1.0))
+    steady = under(0.0, stock=jf.SizeSpectrum(sigma=1.3))
     assert steady.status == "ok" and not steady.stable
     run = jf.simulate(steady.stock, steady.fishery, years=80, initial=1.01 * steady.biomass)
     assert np.ptp(run.biomass[-20:].sum(-1)) > 0.05 * steady.biomass.sum()
+
+
+def test_a_stock_that_lives_on_in_waves_is_not_called_collapsed():
+    assert under(0.0, stock=jf.SizeSpectrum(sigma=1.0)).status != "collapsed"
+
+
+def test_a_stock_lives_without_plankton():
+    steady = under(0.0, stock=jf.SizeSpectrum(plankton=0, von_bertalanffy=0.8))
+    assert steady.status == "ok" and steady.stable
 
 
 @pytest.mark.parametrize("exponent", [2.0, 2.3])

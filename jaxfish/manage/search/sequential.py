@@ -27,7 +27,14 @@ def climb(
             return answer
 
         try:
-            return _slsqp(ask, box, starts[i], scale, worth, {"maxiter": 1000, "ftol": 1e-12} | options)
+            return _slsqp(
+                ask,
+                box,
+                starts[i],
+                scale,
+                worth,
+                {"maxiter": 1000, "ftol": 1e-12 if len(scale) <= 50 else 1e-9} | options,
+            )
         finally:
             asked[i].put(None)
 
