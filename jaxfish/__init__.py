@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from jaxfish.fisheries.series import FSeries as FSeries
     from jaxfish.io.example import example as example
     from jaxfish.io.read import read as read
+    from jaxfish.io.saved import load as load
     from jaxfish.manage.assess import assess as assess
     from jaxfish.manage.assessment import Assessment as Assessment
     from jaxfish.manage.cohort import cohort as cohort
@@ -113,6 +114,7 @@ _HOMES = {
     "FSeries": "fisheries.series",
     "example": "io.example",
     "read": "io.read",
+    "load": "io.saved",
     "assess": "manage.assess",
     "Assessment": "manage.assessment",
     "cohort": "manage.cohort",

@@ -21,7 +21,7 @@ STOCKS = {
         "ricker", 24, k=0.2 * x, recruits=12 * unit, time_step=1 / 256
     ),
     "size_spectrum": lambda x, unit: jf.SizeSpectrum(
-        24, plankton=8e5 * x * unit, search_volume=0.02 / unit, egg_mortality=0.02, time_step=1 / 256
+        24, plankton=8e5 * x * unit, search_volume=0.01 / unit, egg_mortality=0.01, time_step=1 / 256
     ),
     "two_stages": lambda x, unit: TwoStages(capacity=1000 * unit, maturation=0.6 * x),
 }

@@ -33,19 +33,26 @@ def demo(*, figure: Path = Path("jaxfish-demo.png"), data: Path | None = None) -
 @app.command
 def assess(
     *files: Path,
-    method: Literal["ode", "annual"] = "ode",
-    shape: str = "schaefer",
-    initial_depletion: str = "1",
+    method: Literal["state-space", "ode", "annual"] = "state-space",
+    shape: str | None = None,
+    initial_depletion: str | None = None,
     b: str = "1",
     index_timing: float = 0.0,
     prior: list[str] | None = None,
-    intervals: Literal["profile", "wald", "bootstrap"] = "profile",
+    intervals: Literal["profile", "wald", "bootstrap"] | None = None,
+    fix: list[str] | None = None,
+    heavy_tails: bool = False,
+    diagnostics: Literal["full", "quick", "none"] | None = None,
+    peels: int | None = None,
+    advice_year: float | None = None,
+    catch_option: list[float] | None = None,
     by: str | None = None,
     time: str | None = None,
     catch: str | None = None,
     index: list[str] | None = None,
     effort: str | None = None,
     out: Path | None = None,
+    save: Path | None = None,
     figure: Path | None = None,
     as_json: Annotated[bool, Parameter(name="--json")] = False,
 ) -> int:
@@ -53,19 +60,26 @@ def assess(
 
     Args:
         files: Tables with a year column, the catch, and one or more indices or effort.
-        method: Continuous time, or the textbook difference equation.
-        shape: free, schaefer, fox, or a value of n.
-        initial_depletion: free, or the first biomass as a share of K.
+        method: Random biomass and F; or error in the index alone, in continuous time or in annual steps.
+        shape: free, schaefer, fox, or a value of n. By default free for state-space, or else schaefer.
+        initial_depletion: free, or the first biomass as a share of K. By default free or 1, likewise.
         b: free, or the index's exponent.
         index_timing: How far through the year the index is taken, from 0 to 1.
-        prior: NAME=MEDIAN,LOG_SD, such as r=0.4,0.5. May be repeated.
-        intervals: How the 95% intervals are found.
+        prior: NAME=MEDIAN,LOG_SD, such as r=0.4,0.5, or NAME=none to remove a default. May be repeated.
+        intervals: For ode and annual, how the 95% intervals are found. By default from the profile.
+        fix: NAME=VALUE, such as sc=0.1. May be repeated. This and the next five are for state-space.
+        heavy_tails: Give the observations errors from Student's t, so that outliers pull less.
+        diagnostics: By default full for one stock, and quick with --by.
+        peels: The years that the retrospective and the hindcast go back. By default 5.
+        advice_year: By default the first whole year after the data.
+        catch_option: A catch to show among the options. May be repeated.
         by: Assess each stock that this column names.
         time: The year column, where the header does not tell.
         catch: The catch column.
         index: An index column. May be repeated.
         effort: The effort column.
         out: Write a CSV file with a row for each stock.
+        save: Write the assessment, its data and its settings as JSON, for jaxfish.load.
         figure: Save a figure, as PNG, PDF or SVG.
         as_json: Print JSON and nothing else.
     """
@@ -80,8 +94,14 @@ def assess(
         "index_timing": index_timing,
         "priors": commands.parse_priors(prior or []),
         "intervals": intervals,
+        "fixed": commands.parse_fixed(fix or []),
+        "heavy_tails": heavy_tails,
+        "diagnostics": diagnostics,
+        "peels": peels,
+        "advice_year": advice_year,
+        "catches": catch_option,
     }
-    return commands.assess(files, columns, options, commands.Outputs(out, figure, as_json))
+    return commands.assess(files, columns, options, commands.Outputs(out, figure, as_json, save))
 
 
 @app.command

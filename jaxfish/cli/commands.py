@@ -1,7 +1,7 @@
 """What each command does."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,21 +21,35 @@ class Outputs(NamedTuple):
     table: Path | None
     figure: Path | None
     as_json: bool
+    saved: Path | None = None
 
 
-def parse_priors(given: list[str]) -> dict[str, tuple[float, float]]:
-    priors = {}
+def _named(flag: str, given: list[str], parse: Callable[[str], Any], form: str) -> dict[str, Any]:
+    found = {}
     for entry in given:
-        name, _, numbers = entry.partition("=")
+        name, _, value = entry.partition("=")
         name = name.strip().lower().replace("-", "_")
-        if name in priors:
-            raise InputError(f"--prior names {name} twice. Keep one.")
+        if name in found:
+            raise InputError(f"{flag} names {name} twice. Keep one.")
         try:
-            median, spread = map(float, numbers.split(","))
+            found[name] = parse(value)
         except ValueError:
-            raise InputError(f'--prior is "{entry}". Write NAME=MEDIAN,LOG_SD, such as r=0.4,0.5.') from None
-        priors[name] = median, spread
-    return priors
+            raise InputError(f'{flag} is "{entry}". Write {form}.') from None
+    return found
+
+
+def parse_priors(given: list[str]) -> dict[str, Any]:
+    def parse(value: str) -> tuple[float, float] | None:
+        if value.strip().lower() == "none":
+            return None
+        median, spread = map(float, value.split(","))
+        return median, spread
+
+    return _named("--prior", given, parse, "NAME=MEDIAN,LOG_SD, such as r=0.4,0.5")
+
+
+def parse_fixed(given: list[str]) -> dict[str, float]:
+    return _named("--fix", given, float, "NAME=VALUE, such as sc=0.1")
 
 
 def _check_outputs(table: Path | None, figure: Path | None, inputs: Sequence[Path]) -> None:
@@ -54,18 +68,24 @@ def _save(figure: Any, path: Path) -> None:
 
 def assess(files: Sequence[Path], columns: dict[str, Any], options: dict[str, Any], outputs: Outputs) -> int:
     _check_outputs(outputs.table, outputs.figure, files)
+    if outputs.saved:
+        require_writable(outputs.saved, files)
+        if columns["by"]:
+            raise InputError("--save holds one stock. With --by, use --out or --json.")
     result: Any = jf.assess(jf.read(*files, **columns), **options)
     single = isinstance(result, Assessment)
     batch = Assessments({result.name: result}) if single else result
     if outputs.table:
         write_csv(outputs.table, batch.rows())
+    if outputs.saved:
+        result.save(outputs.saved)
     if outputs.figure:
         _save(result.plot(), outputs.figure)
     if outputs.as_json:
         print(json.dumps(result.to_dict() if single else [one.to_dict() for one in batch.values()], indent=2))
     else:
         print(text.assessment(result) if single else text.assessments(batch, listed=not outputs.table))
-        for path in filter(None, (outputs.table, outputs.figure)):
+        for path in filter(None, (outputs.table, outputs.saved, outputs.figure)):
             print(f"Wrote {path}")
     return 1 if single and not result.ok else 0
 
@@ -103,11 +123,10 @@ def demo(figure: Path, table: Path | None) -> int:
     print("Assessing a simulated stock. The first run compiles, and later ones reuse that.\n", flush=True)
     result = jf.assess(data)
     run = jf.simulate(stock, jf.CatchSeries(data.catch), years=len(data.catch), save_every=1 / 16)
-    last_year = np.asarray(run.biomass[-17:])
     truth = {name: getattr(stock, name) for name in ("msy", "k", "n", "r", "b_msy", "f_msy")} | {
         "q": stock.catchability,
-        "b_over_bmsy": last_year[0] / stock.b_msy,
-        "f_over_fmsy": data.catch[-1] / np.trapezoid(last_year, dx=1 / 16) / stock.f_msy,
+        "b_over_bmsy": run.biomass[-2] / stock.b_msy,
+        "f_over_fmsy": run.mortality[-2] / stock.f_msy,
     }
     print(text.assessment(result, {name: float(value) for name, value in truth.items()}))
     _save(result.plot(), figure)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxfish.core.errors import InputError
@@ -18,6 +19,13 @@ class Draws(NamedTuple):
     """At the end of the data. None stands for the unfished state."""
     process_error: Any = None
     """The yearly log standard deviation, where the fit estimates it."""
+
+
+def generator(key: PRNGKeyArray) -> np.random.Generator:
+    """NumPy's random numbers from a JAX key, for work on the host."""
+    if not isinstance(key, jax.Array):
+        raise InputError(f"key must come from jax.random.key(seed), but is {key!r}.")
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
 def stacked(stocks: Any) -> Draws:

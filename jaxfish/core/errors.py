@@ -1,5 +1,6 @@
 """The one error that jaxfish raises for input it cannot use, and phrases for its messages."""
 
+import importlib
 import math
 import numbers
 from collections.abc import Collection, Iterable
@@ -38,3 +39,13 @@ def require_number(name: str, value: Any, low: float = 0.0, high: float = math.i
         wanted = wanted if low > -math.inf else "that is finite"
         raise InputError(f"{name} must be a plain number {wanted}, but is {value!r}.")
     return number
+
+
+def extra(module: str, name: str) -> Any:
+    """A module that only an optional extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ImportError(
+            f'This needs {module.split(".")[0]}. In the jaxfish folder, run: pip install ".[{name}]"'
+        ) from None

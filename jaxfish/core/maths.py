@@ -69,10 +69,25 @@ def _far_bernoulli(z: Array) -> Array:
     return z * decay / (1 - decay)
 
 
+@jax.custom_jvp
+def box_cox_of_log(log_x: Array, power: Array) -> Array:
+    """`box_cox`, from the logarithm."""
+    return log_x * exprel(power * log_x)
+
+
+@functools.partial(box_cox_of_log.defjvp, symbolic_zeros=True)
+def _box_cox_of_log_slope(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (log_x, power), (d_log_x, dpower), slopes = primals, tangents, []
+    if not isinstance(d_log_x, SymbolicZero):
+        slopes.append(jnp.exp(power * log_x) * d_log_x)
+    if not isinstance(dpower, SymbolicZero):
+        slopes.append(log_x * jax.jvp(exprel, (power * log_x,), (dpower * log_x,))[1])
+    return box_cox_of_log(log_x, power), functools.reduce(jnp.add, slopes)
+
+
 @jax.jit
 def _any_box_cox(x: Array, power: Array) -> Array:
-    log_x = jnp.log(x)
-    return log_x * exprel(power * log_x)
+    return box_cox_of_log(jnp.log(x), power)
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfish.core.errors import InputError, listing, require_number
+from jaxfish.core.errors import InputError, listing, require_choice, require_number
 from jaxfish.core.status import Status
 
 if TYPE_CHECKING:
@@ -119,6 +119,19 @@ class Observations:
         middle = self.step / 2 if self.step < 1 else 0.0  # A bare year is timed as any other index.
         used = (self.effort > 0) & (self.catch > 0)
         return {"catch per effort": Index(self.time[used] + middle, self.catch[used] / self.effort[used])}
+
+    def timed(self, timing: "float | Mapping[str, float]") -> dict[str, Index]:
+        """`abundance`, with a share of the year added to bare years: one for all, or one for each by name."""
+        indices = self.abundance()
+        for name in timing if isinstance(timing, Mapping) else ():
+            require_choice("A name in index_timing", name, list(indices))
+
+        def shifted(name: str, index: Index) -> Index:
+            share = timing.get(name, 0.0) if isinstance(timing, Mapping) else timing
+            dated = self.step < 1 or (index.time % 1 != 0).any()
+            return index if dated else dataclasses.replace(index, time=index.time + share)
+
+        return {name: shifted(name, index) for name, index in indices.items()}
 
     def without_indices(self) -> "Observations":
         data = copy.copy(self)

@@ -80,8 +80,7 @@ def fit(
     require_count("replicates", replicates, least=20)
     require_count("substeps", substeps)
     checked_key(key)
-    if precision().bits < 64:
-        raise InputError("A fit needs float64: its likelihood has valleys too thin for less. Unset JAX_ENABLE_X64.")
+    require_float64()
     if not data.step_known and data.step < 1 and _decays(stock):
         raise InputError("The stock changes with time, but the length of a row is unknown. Give read a step.")
     options = Options(
@@ -152,6 +151,11 @@ def _decays(stock: Stock) -> bool:
     """Whether the stock changes at all when it is left alone."""
     half = jax.tree.map(lambda leaf: leaf / 2, stock.guess())
     return any(np.any(leaf) for leaf in jax.tree.leaves(meet(stock, ConstantF(0.0), jnp.zeros(()), half, None).change))
+
+
+def require_float64() -> None:
+    if precision().bits < 64:
+        raise InputError("A fit needs float64: its likelihood has valleys too thin for less. Unset JAX_ENABLE_X64.")
 
 
 def require_observations(data: object) -> None:

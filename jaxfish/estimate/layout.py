@@ -69,8 +69,8 @@ def lay_out(
     times = edges if substeps is None else _refined(edges, indices, substeps)
     period = np.searchsorted(edges, times[:-1] + _SAME_TIME / 2) - 1
     steps = len(period)
-    length = _bucket(steps, _LEAST_STEPS if substeps is None else _LEAST_SUBSTEPS)
-    width = _bucket(max(len(index.value) for index in indices.values()), _LEAST_VALUES)
+    length = bucket(steps, _LEAST_STEPS if substeps is None else _LEAST_SUBSTEPS)
+    width = bucket(max(len(index.value) for index in indices.values()), _LEAST_VALUES)
     placed = [_placed(index, times, width) for index in indices.values()]
     layout = Layout(
         steps=np.asarray(steps),
@@ -94,7 +94,7 @@ def _log_effort(data: Observations, indices: dict[str, Index], width: int) -> np
     return _padded(np.log(data.effort[(data.effort > 0) & (data.catch > 0)]), width)[None]
 
 
-def _bucket(length: int, least: int) -> int:
+def bucket(length: int, least: int) -> int:
     return least * 2 ** max(0, math.ceil(math.log2(length / least)))
 
 
@@ -129,12 +129,11 @@ def _usable(
     usable, warnings = {}, []
     if not data.indices and data.effort is not None and (blank := int(((data.effort > 0) & (data.catch == 0)).sum())):
         warnings.append(f"{blank} rows have effort but no catch. Zero has no log, so they are left out.")
-    for name, index in data.abundance().items():
-        dated = data.step < 1 or (index.time % 1 != 0).any()
-        times = index.time + (0 if dated else timing)
+    for name, index in data.timed(timing).items():
+        times = index.time
         inside = (times >= edges[0] - _SAME_TIME) & (times <= edges[-1] + _SAME_TIME)
         if not inside.all():
-            outside = listing(index.time[~inside])
+            outside = listing(data.abundance()[name].time[~inside])
             warnings.append(f'Index "{name}" lies outside the catch years in {outside}, and is left out there.')
         if inside.sum() < least:
             warnings.append(f'Index "{name}" has too few values to use: {inside.sum()}, and it needs {least}.')

@@ -8,11 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.stats
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxfish.batch.sweep import chunk_rows
-from jaxfish.core.draws import Draws
+from jaxfish.core.draws import Draws, generator
 from jaxfish.core.errors import InputError
 from jaxfish.estimate import likelihood
 from jaxfish.estimate.likelihood import Problem
@@ -44,7 +43,9 @@ def _shares(log_weights: np.ndarray) -> np.ndarray:
 
 
 def resample(setup: Setup, best: np.ndarray, covariance: np.ndarray, count: int, key: PRNGKeyArray) -> Draws:
-    random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
+    import scipy.stats  # Slow to load.
+
+    random = generator(key)
 
     def batch(centre: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray, Draws]:
         proposal = scipy.stats.multivariate_t(centre, shape, df=4, allow_singular=True)  # pyright: ignore

@@ -12,6 +12,7 @@ from jaxfish.core.interfaces import State, Stock
 from jaxfish.core.observations import Observations
 from jaxfish.core.results import Result
 from jaxfish.estimate.intervals import FAR, Confidence, profile_curve
+from jaxfish.estimate.posterior import Posterior, sample
 from jaxfish.estimate.resample import resample
 from jaxfish.estimate.search import Found
 from jaxfish.estimate.setup import Setup
@@ -53,10 +54,10 @@ def estimates_text(estimates: dict[str, Estimate]) -> str:
     )
 
 
-def require_drawable(fit: Any, count: int) -> None:
-    require_count("count", count)
+def require_drawable(fit: Any, count: int, name: str = "count") -> None:
+    require_count(name, count)
     if fit.status != "ok":
-        raise InputError(f"The fit is {fit.status}, so it has no uncertainty to draw from. {fit.warnings[0]}")
+        raise InputError(f"The fit is {fit.status}, so it cannot be carried further. {fit.warnings[0]}")
 
 
 class Fit(Result):
@@ -110,6 +111,11 @@ class Fit(Result):
         """Stocks, and their states at the end of the data, drawn in proportion to their likelihood and priors."""
         require_drawable(self, count)
         return resample(self._setup, self._found.best.x, self.covariance, count, key)
+
+    def sample(self, key: PRNGKeyArray, *, draws: int = 1000, warmup: int = 500, chains: int = 2) -> Posterior:
+        """Sample the posterior by NumPyro's NUTS, within the fit's bounds. It needs the [bayes] extra."""
+        require_drawable(self, draws, "draws")
+        return sample(self._setup, self._found.best.x, self.covariance, key, draws, warmup, chains)
 
     def profile(self, name: str, values: ArrayLike | None = None) -> "pd.DataFrame":
         """Refit with one estimate held at each of `values`: by default 32, within tenfold of it.

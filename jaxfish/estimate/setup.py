@@ -60,6 +60,8 @@ class Setup(NamedTuple):
 
 
 def set_up(stock: Stock, data: Observations, options: Options) -> Setup:
+    if options.method == "state-space":
+        raise InputError("The state-space model is a production model alone. Use assess(data).fit for it.")
     require_choice("method", options.method, SOLVERS)
     if options.method == "annual" and isinstance(stock, SizeStock):
         raise InputError(f'{type(stock).__name__} cannot take steps of a whole year. Use method="ode".')
@@ -104,7 +106,9 @@ def set_up(stock: Stock, data: Observations, options: Options) -> Setup:
     )
 
 
-def checked_timing(timing: Any) -> float:
+def checked_timing(timing: Any) -> Any:
+    if isinstance(timing, Mapping):
+        return {name: checked_timing(share) for name, share in timing.items()}
     if not isinstance(timing, int | float | np.number) or not 0 <= timing <= 1:
         raise InputError(f"index_timing must be a share of the year, from 0 to 1, but is {timing!r}.")
     return float(timing)

@@ -40,9 +40,9 @@ def whole(path: Path) -> Iterator[Path]:
 
 def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
     with whole(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(rows[0])
-        writer.writerows([_cell(value) for value in row.values()] for row in rows)
+        writer, names = csv.writer(file, lineterminator="\n"), dict.fromkeys(name for row in rows for name in row)
+        writer.writerow(names)
+        writer.writerows([_cell(row.get(name, "")) for name in names] for row in rows)
 
 
 def _cell(value: Any) -> Any:

@@ -15,9 +15,9 @@ from jaxfish.estimate.result import Fit
 from jaxfish.fisheries.constant import ConstantF
 from jaxfish.solve.march import stride
 
-_CLOSE_BELOW = 0.3
-_TRIGGER = 0.5
-RULE = f"Fmsy, cut in proportion below {_TRIGGER} Bmsy, and 0 below {_CLOSE_BELOW} Bmsy; no allowance for error"
+CLOSE_BELOW = 0.3
+TRIGGER = 0.5
+RULE = f"Fmsy, cut in proportion below {TRIGGER} Bmsy, and 0 below {CLOSE_BELOW} Bmsy; no allowance for error"
 
 
 def no_advice() -> dict[str, Any]:
@@ -27,7 +27,7 @@ def no_advice() -> dict[str, Any]:
 def advise(fit: Fit, method: str) -> dict[str, Any]:
     """The catch for the year that follows the data, by the ICES hockey stick on the point estimates."""
     f_msy, status = fit.estimates["f_msy"].value, float(fit.biomass[-1] / fit.estimates["b_msy"].value)
-    f = 0.0 if status < _CLOSE_BELOW else f_msy * min(1.0, status / _TRIGGER)
+    f = 0.0 if status < CLOSE_BELOW else f_msy * min(1.0, status / TRIGGER)
     steps = SUBSTEPS if method == "ode" else max(1, round(1 / fit.data.step))
     catches = np.asarray(_catches(fit.stock, fit.state, np.array([f, f_msy]), method, steps))  # pyright: ignore
     values = (float(catches[0]), float(fit.times[-1]), f, status, float(catches[1]), RULE)

@@ -1,88 +1,116 @@
 """Assess stocks with a production model."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple, overload
-
-import numpy as np
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from jaxfish.batch.workers import in_parallel
-from jaxfish.core.errors import InputError, require_choice, require_number
+from jaxfish.core.domains import NONNEGATIVE, listed
+from jaxfish.core.errors import InputError, listing, require_choice, require_count, require_number
 from jaxfish.core.observations import Observations
 from jaxfish.core.runtime import cores
 from jaxfish.core.status import Status
-from jaxfish.estimate.checks import autocorrelation
-from jaxfish.estimate.fit import INTERVALS, fit, require_observations
-from jaxfish.estimate.likelihood import SOLVERS, q_names
-from jaxfish.estimate.result import Estimate, Fit
-from jaxfish.estimate.setup import checked_prior, checked_timing
-from jaxfish.manage.advice import advise, no_advice
-from jaxfish.manage.assessment import Assessment, Assessments
-from jaxfish.stocks.surplus_production import SurplusProduction
+from jaxfish.estimate.fit import INTERVALS, require_float64, require_observations
+from jaxfish.estimate.result import Estimate
+from jaxfish.estimate.setup import checked_timing
+from jaxfish.manage.advice import no_advice
+from jaxfish.manage.assessment import Assessment, Assessments, Source
+from jaxfish.manage.screening import Screening
 
-_REPORTED = ("msy", "k", "n", "r", "q", "b_msy", "f_msy", "b_over_bmsy", "f_over_fmsy")
+METHODS = ("state-space", "ode", "annual")
 _SHAPES = {"schaefer": 2.0, "fox": 1.0}
-_PROFILED_SHAPES = np.geomspace(0.1, 10, 31)
+_STATE_SPACE_ONLY = ("fixed", "heavy_tails", "diagnostics", "peels", "advice_year", "catches")
 
 
-class _Plan(NamedTuple):
-    values: dict[str, float]
-    """n, the initial depletion and b: fixed, or one start if they are in `free`."""
-    free: tuple[str, ...]
-    options: dict[str, Any]
-
-    @property
-    def reported(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys((*_REPORTED, *self.free)))
-
-
-@overload
-def assess(data: Observations, **options: Any) -> Assessment: ...
-@overload
-def assess(data: Mapping[str, Observations | InputError], **options: Any) -> Assessments: ...
-def assess(  # pyright: ignore[reportInconsistentOverload]
+def assess(
     data: Observations | Mapping[str, Observations | InputError],
     *,
-    method: str = "ode",
-    shape: str | float = "schaefer",
-    initial_depletion: str | float = 1.0,
+    method: str = "state-space",
+    shape: str | float | None = None,
+    initial_depletion: str | float | None = None,
     b: str | float = 1.0,
-    index_timing: float = 0.0,
-    priors: Mapping[str, tuple[float, float]] | None = None,
-    intervals: str = "profile",
+    index_timing: float | Mapping[str, float] = 0.0,
+    priors: Mapping[str, tuple[float, float] | None] | None = None,
+    intervals: str | None = None,
+    fixed: Mapping[str, float] | None = None,
+    heavy_tails: bool = False,
+    diagnostics: str | None = None,
+    peels: int | None = None,
+    advice_year: float | None = None,
+    catches: Sequence[float] | None = None,
     progress: bool | None = None,
-) -> Assessment | Assessments:
+) -> Any:
     """Fit a production model, check the fit, and give stock status and next year's catch.
 
     Args:
         data: One stock's observations, or a mapping of them by name, as `read(..., by=...)` gives. In a
             mapping, a stock whose data cannot be used gets the status "bad_input" and stops no other.
-        method: "ode" for continuous time, or "annual" for the textbook difference equation.
-        shape: "schaefer", "fox", "free" or a value of n.
-        initial_depletion: "free", or the first biomass as a share of K.
+        method: "state-space" lets biomass and F vary at random. "ode" and "annual" allow for error in the indices
+            alone, in continuous time or by the textbook difference equation.
+        shape: "schaefer", "fox", "free" or a value of n. By default "free" for "state-space", or else "schaefer".
+        initial_depletion: "free", or the first biomass as a share of K. By default "free" or 1, likewise.
         b: "free", or the index's exponent.
-        index_timing: How far through the year an index with bare years was taken.
-        priors: (median, log standard deviation) for any estimate, such as "r" or "k".
-        intervals: "profile", "wald" or "bootstrap".
+        index_timing: How far through the year an index with bare years was taken: one share, or one for each name.
+        priors: (median, log standard deviation) for any estimate, such as "r" or "k". None removes a default one.
+        intervals: For "ode" and "annual": "profile" (the default), "wald" or "bootstrap".
+        fixed: Values for parameters, such as {"sc": 0.1}. This and the next five are for "state-space" alone.
+        heavy_tails: Whether observation errors follow Student's t with 4 degrees of freedom.
+        diagnostics: "full", the default for one stock; "quick", the default for many, which leaves out residuals,
+            peels, hindcasts and influence; or "none", which leaves out restarts too.
+        peels: The years that the retrospective and the hindcast go back: 5 by default.
+        advice_year: The year to advise on. By default the first whole year after the data.
+        catches: Further catch options.
         progress: Whether a batch shows a progress bar. By default it shows on a terminal only.
+
+    Returns an `Assessment`, or a mapping of them with its own `to_frame()` and `plot()`.
     """
-    require_choice("method", method, SOLVERS)
-    require_choice("intervals", intervals, INTERVALS)
-    words = {"n": ("shape", shape), "initial_depletion": ("initial_depletion", initial_depletion), "b": ("b", b)}
-    settings = {name: _setting(*given) for name, given in words.items()}
-    plan = _Plan(
-        {name: value or (2.0 if name == "n" else 1.0) for name, value in settings.items()},
-        ("msy", "k", *(name for name, value in settings.items() if value is None)),
-        {"method": method, "index_timing": checked_timing(index_timing), "priors": priors, "intervals": intervals},
-    )
-    _check_priors(priors or {}, plan)
+    settings = {
+        name: value for name, value in locals().items() if name not in ("data", "progress") and value is not None
+    }
+    many = isinstance(data, Mapping)
+    if method == "state-space":
+        settings.setdefault("diagnostics", "quick" if many else "full")
+    plan = _plan(settings)
+    plan.check()
     if not isinstance(data, Mapping):
         require_observations(data)
-        return _assess(data.name, data, plan)
+        return _assessed(data.name, data, settings, plan, cores())
     results = in_parallel(
-        lambda item: _attempt(*item, plan), list(data.items()), label="Assessing", progress=progress, threads=cores()
+        lambda item: attempt(*item, settings), list(data.items()), label="Assessing", progress=progress, threads=cores()
     )
     return Assessments(dict(zip(data, results, strict=True)))
+
+
+def _plan(settings: dict[str, Any]) -> Any:
+    require_float64()
+    require_choice("method", settings["method"], METHODS)
+    random, timing = settings["method"] == "state-space", checked_timing(settings["index_timing"])
+    defaults = {"shape": "free", "initial_depletion": "free"} if random else {"shape": 2.0, "initial_depletion": 1.0}
+    words = {"n": "shape", "initial_depletion": "initial_depletion", "b": "b"}
+    values = {name: _setting(word, (defaults | settings)[word]) for name, word in words.items()}
+    if misplaced := [name for name in (("intervals",) if random else _STATE_SPACE_ONLY) if settings.get(name)]:
+        raise InputError(
+            f"{listing(misplaced)} cannot be set for the {settings['method']} method. Leave it out, or change method."
+        )
+    if not random:
+        require_choice("intervals", intervals := settings.get("intervals", "profile"), INTERVALS)
+        return Screening(
+            values,
+            {
+                "method": settings["method"],
+                "index_timing": timing,
+                "priors": settings.get("priors"),
+                "intervals": intervals,
+            },
+        )
+    from jaxfish.manage.state_space.diagnose import LEVELS, Plan, Settings  # Its SciPy modules are slow to load.
+
+    require_choice("diagnostics", settings["diagnostics"], LEVELS)
+    require_count("peels", peels := settings.get("peels", 5))
+    fixed = {name: value for name, value in values.items() if value is not None} | dict(settings.get("fixed", {}))
+    catches = listed("catches", settings["catches"], NONNEGATIVE).tolist() if len(settings.get("catches", ())) else []
+    model = Settings(settings.get("priors", {}), fixed, timing, bool(settings["heavy_tails"]))
+    return Plan(model, settings["diagnostics"], peels, settings.get("advice_year"), catches)
 
 
 def _setting(name: str, given: Any) -> float | None:
@@ -96,79 +124,23 @@ def _setting(name: str, given: Any) -> float | None:
         raise InputError(f"{name} is {given!r}. Give {', '.join(named)} or a number above 0.") from None
 
 
-def _check_priors(priors: Mapping[str, Any], plan: _Plan) -> None:
-    """Catch a mistake once, and not once for each stock of a batch."""
-    for name, prior in priors.items():
-        if name in plan.values and name not in plan.free:
-            word = "shape" if name == "n" else name
-            raise InputError(f"{name} has a prior but is fixed at {plan.values[name]:g}. Set {word} to free.")
-        if not (name[:1] == "q" and name[1:].isdigit()):
-            require_choice("The name of a prior", name, (*plan.reported, "depletion"))
-        require_number(f"The median of the prior on {name}", checked_prior(name, prior)[0])
+def _assessed(name: str, data: Observations, settings: dict[str, Any], plan: Any, threads: int) -> Assessment:
+    fit, *findings = plan.run(data, threads)
+    return Assessment(
+        name, settings["method"], fit.objective, *findings, Source(data, settings, fit), status=fit.status
+    )
 
 
-def _attempt(name: str, data: Observations | InputError, plan: _Plan) -> Assessment:
+def attempt(name: str, data: Observations | InputError, settings: dict[str, Any]) -> Assessment:
+    """One stock of a batch. Whatever goes wrong with its numbers becomes its status."""
+    plan = _plan(settings)
     try:
         if isinstance(data, InputError):
             raise data
         require_observations(data)
-        return _assess(str(name), data, plan)
-    except InputError as error:
+        return _assessed(str(name), data, settings, plan, 1)
+    except (ValueError, ArithmeticError) as error:
         estimates = dict.fromkeys(plan.reported, Estimate(math.nan, math.nan, math.nan))
-        method, status = plan.options["method"], Status.named("bad_input")
-        return Assessment(str(name), method, math.nan, estimates, (str(error),), {}, no_advice(), None, status=status)
-
-
-def _assess(name: str, data: Observations, plan: _Plan) -> Assessment:
-    catch = float(data.catch.max() / data.step) or 1.0
-    n, depletion, b = plan.values.values()
-    stock = SurplusProduction(catch, 10 * catch, n)
-    fitted = fit(stock, data, free=plan.free, initial_depletion=depletion, b=b, **plan.options)
-    known = {"n": Estimate(n, n, n) if fitted.ok else Estimate(n, math.nan, math.nan)} | fitted.estimates
-    warnings, diagnostics, advice = (
-        list(fitted.warnings),
-        {"status_year": float(data.time[-1])} | fit_diagnostics(fitted),
-        no_advice(),
-    )
-    if "n" in plan.free and math.isfinite(fitted.objective):
-        diagnostics["shape_profile"] = _shape_profile(fitted)
-        warnings.append(_shape_warning(diagnostics["shape_profile"]))
-    if fitted.status == "ok":
-        advice = advise(fitted, plan.options["method"])
-    elif fitted.ok:
-        warnings[0] += " So there is no advice. Add a prior, such as --prior r=MEDIAN,0.5."
-    estimates = {label: known[label] for label in plan.reported}
-    method = plan.options["method"]
-    return Assessment(
-        name, method, fitted.objective, estimates, tuple(warnings), diagnostics, advice, fitted, status=fitted.status
-    )
-
-
-def fit_diagnostics(fitted: Fit) -> dict[str, Any]:
-    q = [fitted.estimates[name].value for name in q_names(len(fitted.indices))]
-    indices = {
-        name: {"values": len(i.time), "q": q, "sigma": i.sigma, "autocorrelation": autocorrelation(i.residual)}
-        for (name, i), q in zip(fitted.indices.items(), q, strict=True)
-    }
-    return {
-        "intervals": fitted.intervals,
-        "starts": fitted.starts,
-        "starts_at_best": fitted.starts_at_best,
-        "indices": indices,
-    }
-
-
-def _shape_profile(fitted: Fit) -> dict[str, Any]:
-    table = fitted._profile("n", np.append(_PROFILED_SHAPES, fitted.estimates["n"].value))
-    return {name: table[name] for name in ("n", "objective", "within", "msy", "b_over_bmsy", "f_over_fmsy")}
-
-
-def _shape_warning(profile: dict[str, Any]) -> str:
-    within = profile["within"] | (profile["objective"] == profile["objective"].min())
-    n, b, f = (profile[name][within] for name in ("n", "b_over_bmsy", "f_over_fmsy"))
-    crosses = b.min() < 1 < b.max() or f.min() < 1 < f.max()
-    return (
-        f"The data allow a shape n from {n.min():.2g} to {n.max():.2g}. Across that range the last B/Bmsy runs "
-        f"from {b.min():.2f} to {b.max():.2f}, and F/Fmsy from {f.min():.2f} to {f.max():.2f}"
-        + (", so the shape decides the status." if crosses else ".")
-    )
+        status = Status.named("bad_input" if isinstance(error, InputError) else "not_finite")
+        parts = estimates, (str(error),), {}, no_advice(), Source(None, settings, None)
+        return Assessment(str(name), settings["method"], math.nan, *parts, status=status)

@@ -1,7 +1,9 @@
 """What `assess` returns, for one stock and for many."""
 
 import math
-from typing import TYPE_CHECKING, Any
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -9,12 +11,39 @@ from jaxtyping import PRNGKeyArray
 from jaxfish.core.draws import Draws
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Stock
+from jaxfish.core.observations import Observations
 from jaxfish.core.results import Named, Result
-from jaxfish.estimate.result import Estimate, Fit, estimates_frame, estimates_text
+from jaxfish.estimate.result import Estimate, estimates_frame, estimates_text
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+
+REPORTED = ("msy", "k", "n", "r", "q", "b_msy", "f_msy", "b_over_bmsy", "f_over_fmsy")
+
+
+class Findings(NamedTuple):
+    """What a method of assessment returns."""
+
+    fit: Any
+    estimates: dict[str, Estimate]
+    warnings: tuple[str, ...]
+    diagnostics: dict[str, Any]
+    advice: dict[str, Any]
+
+
+class Source:
+    """What an assessment was made from. The fit may be a function, which is called when it is first needed."""
+
+    def __init__(self, data: Observations | None, settings: dict[str, Any], fit: Any) -> None:
+        self.data, self.settings, self._fit = data, settings, fit
+
+    @property
+    def fit(self) -> Any:
+        if callable(self._fit):
+            self._fit = self._fit()
+        return self._fit
 
 
 class Assessment(Result):
@@ -26,7 +55,7 @@ class Assessment(Result):
         objective: The best objective found, whether or not the fit converged.
         estimates: Parameters, reference points and the last status, each with its 95% interval.
         warnings: Why the fit failed, if it did, and then anything else that a user should know.
-        diagnostics: Figures on the search and the residuals, and the profile of a free shape.
+        diagnostics: The `checks`, each with whether it `passed`, and the figures behind them.
         advice: Next year's `catch` and how it was set. All None unless the status is "ok".
         fit: The fit itself, or None for a stock in a batch whose data could not be used.
     """
@@ -38,7 +67,54 @@ class Assessment(Result):
     warnings: tuple[str, ...]
     diagnostics: dict[str, Any]
     advice: dict[str, Any]
-    fit: Fit | None
+    _source: Source
+
+    @property
+    def fit(self) -> Any:
+        return self._source.fit
+
+    @property
+    def data(self) -> Observations | None:
+        return self._source.data
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords that give this result again."""
+        return self._source.settings
+
+    @property
+    def failed_checks(self) -> list[str]:
+        return [name for name, check in self.diagnostics.get("checks", {}).items() if check["passed"] is False]
+
+    @property
+    def verdict(self) -> str:
+        """One sentence on whether to trust the result."""
+        checks, failed = self.diagnostics.get("checks"), self.failed_checks
+        if not self.ok:
+            return "The fit failed, so there are no estimates and no advice."
+        if not checks:
+            return "The fit converged. This method has no formal checks, so use it for screening."
+        run = sum(check["passed"] is not None for check in checks.values())
+        if not failed:
+            return f"The fit converged, and passes all {run} checks that were run."
+        names = ", ".join(name.replace("_", " ") for name in failed)
+        return f"The fit converged, but fails {len(failed)} of {run} checks: {names}. Treat the advice with care."
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the result, its data and its settings as versioned JSON, for `jaxfish.load`."""
+        from jaxfish.io.saved import save
+
+        save(self, path)
+
+    def plot_checks(self) -> "Figure":
+        """The residuals, peels, hindcasts and influence of a state-space assessment."""
+        from jaxfish.plot.state_space import plot_checks
+
+        if "retrospective" not in self.diagnostics:
+            raise InputError(
+                'There are no checks to draw. They need a state-space fit that converged, with diagnostics="full".'
+            )
+        return plot_checks(self.diagnostics, self.name)
 
     @property
     def converged(self) -> bool:
@@ -65,16 +141,17 @@ class Assessment(Result):
     def _summary(self) -> str:
         notes = "".join(f"\n  ! {warning}" for warning in self.warnings)
         head = f"name={self.name!r}, method={self.method}, objective={self.objective:.5f}"
-        return f"{head}{estimates_text(self.estimates)}\n  advice: {self._advice_text()}{notes}\n"
+        return f"{head}\n  {self.verdict}{estimates_text(self.estimates)}\n  advice: {self._advice_text()}{notes}\n"
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data for JSON, with None for whatever is not finite."""
-        return _plain(
+        return plain(
             {
                 "stock": self.name,
                 "method": self.method,
                 "status": self.status.name,
                 "converged": self.converged,
+                "verdict": self.verdict,
                 "objective": self.objective,
                 "estimates": {name: estimate._asdict() for name, estimate in self.estimates.items()},
                 "warnings": self.warnings,
@@ -125,16 +202,17 @@ def _row(one: Assessment) -> dict[str, Any]:
     reasons = 0 if one.status == "ok" else 1
     return row | {
         "advice_catch": math.nan if one.advice["catch"] is None else one.advice["catch"],
+        "failed_checks": " ".join(one.failed_checks),
         "reason": " ".join(one.warnings[:reasons]),
         "warnings": " ".join(one.warnings[reasons:]),
     }
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

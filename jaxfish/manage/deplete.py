@@ -17,8 +17,8 @@ from jaxfish.estimate.regressions import Regression, regress
 from jaxfish.estimate.result import Estimate
 from jaxfish.estimate.setup import Options, checked_prior, set_up
 from jaxfish.fisheries.constant import ConstantEffort
-from jaxfish.manage.assess import fit_diagnostics
-from jaxfish.manage.assessment import Assessment
+from jaxfish.manage.assessment import Assessment, Source
+from jaxfish.manage.screening import fit_diagnostics
 from jaxfish.solve.season import season
 from jaxfish.stocks.seasonal import SeasonalStock
 
@@ -38,6 +38,9 @@ class Depletion(Assessment):
     """
 
     regression: Regression | None = None
+
+    def save(self, path: Any) -> None:
+        raise InputError("A depletion fit has no saved form. Write its to_dict() as JSON.")
 
     def _advice_text(self) -> str:
         return ", ".join(f"{name} {value:.5g}" for name, value in self.advice.items() if value is not None) or "none"
@@ -174,7 +177,7 @@ def _continuous(data: Observations, model: _Model, rows: list[int], scan: bool, 
         warnings,
         diagnostics,
         advice,
-        fitted,
+        Source(data, {}, fitted),
         status=fitted.status,
     )
 
@@ -207,7 +210,16 @@ def _classical(data: Any, method: str, correction: bool, target: float | None) -
     diagnostics = {"abundance_se": line.abundance_se, "correction": correction}
     notes = (*warnings, *data.warnings)
     return Depletion(
-        data.name, method, line.objective, estimates, notes, diagnostics, advice, None, line, status=status
+        data.name,
+        method,
+        line.objective,
+        estimates,
+        notes,
+        diagnostics,
+        advice,
+        Source(data, {}, None),
+        line,
+        status=status,
     )
 
 

@@ -9,22 +9,21 @@ from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
 from jaxfish.estimate.result import Fit
 from jaxfish.manage.assessment import Assessment, Assessments
+from jaxfish.manage.state_space.result import StateSpaceFit
 from jaxfish.plot import style
-from jaxfish.plot.dynamics import draw_production
 from jaxfish.plot.fits import draw_indices, draw_residuals
+from jaxfish.plot.state_space import draw_curve, plot_fit
 
 
-def plot_assessment(assessment: Assessment, fit: Fit) -> Figure:
+def plot_assessment(assessment: Assessment, fit: Fit | StateSpaceFit) -> Figure:
+    if isinstance(fit, StateSpaceFit):
+        return plot_fit(fit, assessment.name)
     profile = assessment.diagnostics.get("shape_profile")
     figure, axes = style.panels(3 if profile else 2, 2, style.caption(assessment, assessment.name))
     draw_indices(axes[0], fit)
     _draw_status(axes[1], assessment, fit)
     draw_residuals(axes[2], fit)
-    draw_production(axes[3], fit.stock)
-    biomass = np.interp(fit.data.time, fit.times, fit.biomass)
-    axes[3].plot(biomass, fit.data.catch / fit.data.step, ".-", color=style.ORANGE, linewidth=0.6, label="Catch")
-    axes[3].set_ylim(bottom=0)
-    style.legend(axes[3])
+    draw_curve(axes[3], fit)
     if profile:
         _draw_shape_profile(axes[4], axes[5], profile)
     return figure

@@ -1,6 +1,7 @@
 """Figures of observations, and of a model beside them."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -49,4 +50,16 @@ def plot_fit(fit: Fit) -> Figure:
     draw_indices(axes[0], fit)
     draw_residuals(axes[1], fit)
     axes[0].set_xlabel("")
+    return figure
+
+
+def plot_posterior(posterior: Any) -> Figure:
+    shown = dict(list(posterior.samples.items())[:15])
+    figure, axes = style.panels(-(-len(shown) // 3), 3, style.caption(posterior))
+    for ax, (name, chains) in zip(axes, shown.items(), strict=False):
+        logs = chains.min() > 0
+        ax.hist((np.log10(chains) if logs else chains).T, 30, histtype="step")
+        ax.set(xlabel=f"log10 {name}" if logs else name, ylabel="Draws")
+    for ax in axes[len(shown) :]:
+        ax.remove()
     return figure

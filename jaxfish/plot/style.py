@@ -34,6 +34,8 @@ def panels(rows: int, columns: int, title: str = "", **options: Any) -> tuple[Fi
 def legend(ax: Axes) -> None:
     """A legend whose labels stay text, whatever a user's column is called."""
     handles = [a for a in (*ax.lines, *ax.collections, *ax.containers) if not _unlabelled(a)]
+    if not handles:
+        return
     labels = [str(handle.get_label()) for handle in handles]
     drawn = ax.legend(handles, labels, frameon=False, fontsize="small", ncols=1 + len(labels) // 5)
     for text in drawn.get_texts():

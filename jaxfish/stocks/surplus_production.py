@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxfish.core.domains import positive
 from jaxfish.core.interfaces import Catches, Stock, View
-from jaxfish.core.maths import box_cox, exprel, inverse_box_cox, tiny
+from jaxfish.core.maths import box_cox, box_cox_of_log, exprel, inverse_box_cox, tiny
 
 
 class SurplusProduction(Stock):
@@ -52,6 +52,10 @@ class SurplusProduction(Stock):
         """Surplus production, in biomass per year."""
         depletion = jnp.maximum(biomass / self.k, tiny())
         return -self.r * biomass * box_cox(depletion, self.n - 1)
+
+    def productivity(self, log_depletion: Array) -> Array:
+        """Production per biomass, at a value of log(B/K)."""
+        return -self.r * box_cox_of_log(log_depletion, self.n - 1)
 
     def guess(self) -> Scalar:
         return jnp.asarray(self.k)

@@ -30,7 +30,6 @@ def last_yield(run):
 @pytest.mark.parametrize(
     ("min_size", "count", "upwind", "fitted"),
     [
-        (0.001, 75, 0.106, 0.103),
         (0.001, 1200, 1.04, 0.97),
         (0.001, 3000, 2.11, 1.91),
         (0.001, 4000, 2.47, 2.13),
@@ -43,8 +42,7 @@ def last_yield(run):
     ],
 )
 def test_the_fifth_year_s_yield(min_size, count, upwind, fitted):
-    keys = jax.random.split(KEY, 8 if count < 100 else 1)  # One run of a few fishers varies by 5%.
-    found = [np.mean([last_yield(fished(count, min_size, s, key=key)) for key in keys]) for s in (UPWIND, FITTED)]
+    found = [last_yield(fished(count, min_size, stock)) for stock in (UPWIND, FITTED)]
     assert found == approx([upwind, fitted], rel=0.04)
 
 
@@ -55,6 +53,12 @@ def test_the_fifth_year_s_yield(min_size, count, upwind, fitted):
 def test_yield_peaks_and_collapses_where_the_paper_says(min_size, counts):
     before, peak, after, collapse = (last_yield(fished(count, min_size)) for count in counts)
     assert peak > max(before, after) and collapse < 0.15 * peak
+
+
+def test_one_published_run_of_a_few_fishers_lies_among_ours():
+    for stock, published in ((UPWIND, 0.106), (FITTED, 0.103)):
+        yields = [last_yield(fished(75, stock=stock, key=key)) for key in jax.random.split(KEY, 8)]
+        assert abs(published - np.mean(yields)) < 2.5 * np.std(yields) < 0.015
 
 
 def test_balanced_harvesting_emerges():

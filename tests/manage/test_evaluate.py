@@ -132,12 +132,19 @@ def test_tuning_without_noise_runs_to_the_limit_or_says_it_cannot():
     assert hopeless.status == "infeasible" and "max_risk=0.05" in hopeless.warnings[0] and np.isnan(hopeless.value)
 
 
-def test_draws_from_a_fit_follow_its_intervals():
-    assessment = jf.assess(jf.read(real_data("series/polacheck_albacore.csv")), method="ode", priors={"r": (0.3, 0.3)})
+def test_draws_from_a_fit_follow_its_likelihood():
+    data = jf.read(real_data("series/polacheck_albacore.csv"))
+    assessment = jf.assess(data, method="annual", priors={"r": (0.3, 0.3)})
     draws = assessment.draws(2000, KEY)
-    for name in ("msy", "k"):
-        limits = np.quantile(getattr(draws.stock, name), [0.025, 0.975])
-        assert limits.tolist() == approx(assessment.estimates[name][1:], rel=0.06)
+    msy, k = np.meshgrid(np.geomspace(10, 25, 600), np.geomspace(120, 700, 600))
+    path = [k]
+    for catch in data.catch[:-1]:
+        path.append(np.maximum(path[-1] * (1 + 4 * msy / k * (1 - path[-1] / k)) - catch, 1e-9))
+    variance = np.log(np.moveaxis(path, 0, -1) / data.indices["cpue"].value).var(-1)
+    density = (variance**-11.5 * stats.norm.pdf(np.log(4 * msy / k / 0.3), 0, 0.3)).ravel()
+    for name, values in (("msy", msy), ("k", k)):
+        exact = np.quantile(values.ravel(), [0.05, 0.5, 0.95], weights=density, method="inverted_cdf")
+        assert np.quantile(getattr(draws.stock, name), [0.05, 0.5, 0.95]).tolist() == approx(exact, rel=0.03)
     assert np.median(draws.state) == approx(assessment.fit.biomass[-1], rel=0.1)
     scored = jf.evaluate(assessment, jf.ConstantF(0.0), years=1, key=KEY)
     assert 0.3 < np.median(scored.spawning) < 0.4 and scored.spawning.std() > 0.02

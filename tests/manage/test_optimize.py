@@ -162,8 +162,8 @@ def test_smoothness_pulls_neighbours_together_and_adam_agrees():
 
 
 def test_the_best_pattern_takes_a_cohort_at_its_peak():
-    stock = jf.SizeStructured(bins=100)
-    best = jf.optimize(stock, jf.ConstantF(np.ones(100)), free="f", bounds={"f": (0, 5)})
+    stock = jf.SizeStructured()
+    best = jf.optimize(stock, jf.ConstantF(np.ones(200)), free="f", bounds={"f": (0, 5)})
     assert best.ok and abs(np.log(stock.sizes[np.argmax(best.fishery.f > 1)] / 419)) < 1.5 * stock.width
     assert best.value / stock.recruits == approx(14.8378, rel=0.01)
 

@@ -47,9 +47,8 @@ def test_the_best_spread_of_effort_within_a_season():
         first = 100 * np.exp(-np.append(0, np.cumsum(z / 4)[:-1]))
         return (300 * (effort * first / 100) ** 0.6 * -np.expm1(-0.15 * z) / (0.6 * z) - 5 * effort).sum()
 
-    exact = optimize.minimize(
-        lambda e: -profit(e), np.ones(4), constraints={"type": "eq", "fun": lambda e: e.mean() - 0.8}
-    )
+    spent = {"type": "eq", "fun": lambda e: e.mean() - 0.8}
+    exact = optimize.minimize(lambda e: -profit(e), np.ones(4), bounds=[(0.01, 9)] * 4, constraints=spent, tol=1e-10)
     assert best.value == approx(-exact.fun, rel=1e-4) and best.fishery.effort.tolist() == approx(exact.x, rel=5e-3)
     assert best.constraints["effort"].binds
 

@@ -1,0 +1,144 @@
+"""Posterior sampling by NumPyro's NUTS."""
+
+import importlib
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxfish.core.errors import extra, require_count
+from jaxfish.core.results import Result
+from jaxfish.core.status import Status
+from jaxfish.estimate import likelihood
+from jaxfish.estimate.setup import Setup
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_MOST_R_HAT, _LEAST_EFFECTIVE, _MOST_DIVERGENT = 1.05, 100, 0.02
+
+
+class Posterior(Result):
+    """Samples from a fit's posterior. Parameters with no prior have one that is flat on the log scale.
+
+    The status is "not_converged" if an R-hat is above 1.05, an effective size below 100, or over 2% diverged.
+
+    Attributes:
+        samples: For each estimate, an array shaped (chains, draws).
+        r_hat: The split R-hat of each, from its ranks, and `effective_size` likewise.
+        diverging: Whether each draw's trajectory diverged.
+    """
+
+    samples: dict[str, np.ndarray]
+    r_hat: dict[str, float]
+    effective_size: dict[str, float]
+    diverging: np.ndarray
+
+    def _summary(self) -> str:
+        return (
+            f"{self.diverging.shape} draws, {self.diverging.sum()} diverged, "
+            f"R-hat up to {max(self.r_hat.values()):.3f}, "
+            f"effective size from {min(self.effective_size.values()):.0f}"
+        )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each estimate: its median, 95% limits, R-hat and effective sample size."""
+        import pandas as pd
+
+        rows = {name: np.quantile(values, [0.5, 0.025, 0.975]) for name, values in self.samples.items()}
+        table = pd.DataFrame(rows, pd.Index(["value", "low", "high"])).T.rename_axis("name")
+        return table.assign(r_hat=pd.Series(self.r_hat), effective_size=pd.Series(self.effective_size))
+
+    def to_xarray(self) -> Any:
+        """A Dataset over (chain, draw), which ArviZ's functions take as it is."""
+        coordinates = dict(zip(("chain", "draw"), map(np.arange, self.diverging.shape), strict=True))
+        return extra("xarray", "bayes").Dataset(
+            {k: (tuple(coordinates), x) for k, x in self.samples.items()}, coordinates
+        )
+
+    def plot(self) -> "Figure":
+        """Each estimate's histogram, by chain."""
+        from jaxfish.plot.fits import plot_posterior
+
+        return plot_posterior(self)
+
+
+def nuts(
+    value_and_slope: Callable[[Array], tuple[Array, Array]],
+    best: np.ndarray,
+    covariance: np.ndarray,
+    key: PRNGKeyArray,
+    draws: int,
+    warmup: int,
+    chains: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws shaped (chains, draws, parameters) from a negative log density, and which diverged."""
+    infer = extra("numpyro.infer", "bayes")
+    for name, count, least in (("draws", draws, 10), ("warmup", warmup, 10), ("chains", chains, 1)):
+        require_count(name, count, least)
+    root = np.linalg.cholesky(covariance)
+    potential = jax.custom_vjp(lambda x: value_and_slope(x)[0])
+    potential.defvjp(value_and_slope, lambda slope, weight: (weight * slope,))
+    kernel = infer.NUTS(
+        potential_fn=lambda z: potential(best + root @ z), dense_mass=True, target_accept_prob=0.9, max_tree_depth=8
+    )
+
+    @jax.jit
+    def chain(key: PRNGKeyArray) -> tuple[Array, Array]:
+        def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+            state = kernel.sample(state, (), {})
+            return state, (best + root @ state.z, state.diverging)
+
+        first = kernel.init(key, warmup, 0.2 * jax.random.normal(jax.random.fold_in(key, 1), best.shape))
+        return jax.tree.map(lambda rows: rows[warmup:], jax.lax.scan(step, first, length=warmup + draws)[1])
+
+    x, diverged = zip(*map(chain, jax.random.split(key, chains)), strict=True)
+    return np.array(x), np.array(diverged)
+
+
+def summarized(samples: dict[str, np.ndarray], diverging: np.ndarray) -> Posterior:
+    stats, diagnostics = importlib.import_module("scipy.stats"), extra("numpyro.diagnostics", "bayes")
+    samples = {name: values for name, values in samples.items() if np.ptp(values) > 1e-9 * np.abs(values).max()}
+    scores = {name: stats.norm.ppf(stats.rankdata(x).reshape(x.shape) / (x.size + 1)) for name, x in samples.items()}
+    r_hat = {name: float(diagnostics.split_gelman_rubin(x)) for name, x in scores.items()}
+    sizes = {name: float(diagnostics.effective_sample_size(x)) for name, x in scores.items()}
+    mixed = bool(samples) and max(r_hat.values()) <= _MOST_R_HAT and min(sizes.values()) >= _LEAST_EFFECTIVE
+    status = Status.named("ok" if mixed and diverging.mean() <= _MOST_DIVERGENT else "not_converged")
+    return Posterior(samples, r_hat, sizes, diverging, status=status)
+
+
+def sample(
+    setup: Setup, best: np.ndarray, covariance: np.ndarray, key: PRNGKeyArray, draws: int, warmup: int, chains: int
+) -> Posterior:
+    """For an observation-error fit. Each index's sigma, and its q unless that has a prior, are integrated out."""
+    problem, limits = setup.problem, setup.limits
+    names = likelihood.q_names(len(setup.series.indices))
+    integrated = np.array([name in problem.derived for name in names])
+
+    def potential(x: Array) -> tuple[Array, Array]:
+        found = likelihood.evaluate(problem, x)
+        value = found.value - (integrated * jnp.log(found.variances)).sum() / 2
+        allowed = jnp.isfinite(value) & ((found.quantities >= limits.low) & (found.quantities <= limits.high)).all()
+        return value, jnp.where(allowed, value, jnp.inf)
+
+    def value_and_slope(x: Array) -> tuple[Array, Array]:
+        slope, value = jax.jacfwd(potential, has_aux=True)(x)
+        return value, slope
+
+    x, diverging = nuts(value_and_slope, best, covariance, key, draws, warmup, chains)
+    found = jax.jit(jax.vmap(lambda x: likelihood.evaluate(problem, x)[1:3]))(x.reshape(-1, len(best)))
+    logs, variances = (np.moveaxis(np.reshape(rows, (chains, draws, -1)), -1, 0) for rows in found)
+    samples = {
+        name: domain.from_real(row) for name, domain, row in zip(problem.labels, problem.domains, logs, strict=True)
+    }
+    counts, totals = problem.layout.counts, problem.layout.weight.sum(-1)
+    for i in np.flatnonzero(integrated):  # Given the rest, log q has Student's distribution about its closed form.
+        noise = np.asarray(jax.random.t(jax.random.fold_in(key, 2 + i), counts[i] - 1.0, (chains, draws)))
+        samples[names[i]] = samples[names[i]] * np.exp(
+            noise * np.sqrt(variances[i] * counts[i] / (counts[i] - 1) / totals[i])
+        )
+    return summarized(samples, diverging)

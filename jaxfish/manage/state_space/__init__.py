@@ -1,0 +1,1 @@
+"""The state-space production model of Pedersen and Berg: its fit, its checks and its advice."""
