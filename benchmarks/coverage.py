@@ -27,7 +27,7 @@ def fits(n, years, noise, count, **options):
     biomass, catch = series(n, years)
     indices = 0.01 * biomass * np.random.default_rng(1).lognormal(0, noise, (count, years))
     data = {str(i): jf.Observations(np.arange(years), catch, index) for i, index in enumerate(indices)}
-    return jf.assess(data, **options).to_frame()
+    return jf.assess(data, **{"method": "ode"} | options).to_frame()
 
 
 def covered(table, name, truth):

@@ -17,7 +17,7 @@ with tempfile.TemporaryDirectory() as cache:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
     baseline = seconds("-c", "import jax, diffrax", repeats=3)
     print(f"import jax, diffrax: {baseline:.2f} s. jaxfish --help: {seconds('-m', 'jaxfish', '--help'):.2f} s")
-    for method in ("ode", "annual"):
+    for method in ("state-space", "ode", "annual"):
         command = ("-m", "jaxfish", "assess", "--method", method)
         first = seconds(*command, data_file("series/polacheck_albacore.csv"))
         before = set(Path(cache).iterdir())

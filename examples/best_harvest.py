@@ -8,7 +8,7 @@ import numpy as np
 import jaxfish as jf
 
 data = jf.read(sys.argv[1]) if len(sys.argv) > 1 else jf.example()  # The example is simulated.
-assessment = jf.assess(data)
+assessment = jf.assess(data, method="ode")
 print(assessment)
 if assessment.status != "ok":
     sys.exit("These data give no basis for a harvest.")

@@ -116,6 +116,6 @@ for rate in (120, 125, 130):
 # how status moves across it.
 
 # %%
-assessment = jf.assess(jf.example(), shape="free")
+assessment = jf.assess(jf.example(), method="ode", shape="free")
 assessment.plot()
 assessment.to_frame()

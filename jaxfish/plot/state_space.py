@@ -60,7 +60,10 @@ def draw_status(ax: Axes, fit: StateSpaceFit, name: str) -> None:
 
 def draw_kobe(ax: Axes, fit: StateSpaceFit) -> None:
     paths, last = fit.paths(), [fit.estimates[name].value for name in ("b_over_bmsy", "f_over_fmsy")]
-    right, top = (1.3 * max(_top(paths[name]), 1.6) for name in ("b_over_bmsy", "f_over_fmsy"))
+    right, top = (
+        1.3 * max(min(_top(paths[name]), 8), end, 1.6)
+        for name, end in zip(("b_over_bmsy", "f_over_fmsy"), np.nan_to_num(last, posinf=0), strict=True)
+    )
     shares = kobe.quadrants(fit._delta) if fit.ok else {}
     for i, (name, color) in enumerate(zip(kobe.QUADRANTS, _QUADRANT_COLORS, strict=True)):
         x, y = (0, 1) if i >= 2 else (1, right), (1, top) if i % 2 else (0, 1)
@@ -128,6 +131,8 @@ def plot_checks(found: dict[str, Any], title: str) -> Figure:
         axes[4].plot(one["time"], np.divide(one["observed"], one["predicted"]), "o-", label=name)
     style.guide(axes[4], y=1)
     axes[4].set(xlabel="Year", ylabel="Hindcast: observed / predicted")
+    years = retrospective["full"]["year"]
+    axes[4].set_xlim(years[-1] - len(retrospective["peels"]), years[-1] + 1)
     axes[4].locator_params("x", integer=True)
     dated = [row for row in found["influence"] if row["time"] is not None]
     for name in dict.fromkeys(row["series"] for row in dated):

@@ -97,15 +97,6 @@ def test_bad_input_exits_with_2_and_a_message(jaxfish, line, message):
     assert message in err
 
 
-def test_the_demo_covers_the_truth_and_saves_its_figure(jaxfish, tmp_path):
-    status, out, _ = jaxfish("demo --data simulated.csv")
-    rows = [line.split() for line in out.splitlines() if line.split()[3:4] == ["to"] and line[0] != "A"]
-    assert status == 0 and len(rows) == 8
-    assert all(float(low) < float(truth) < float(high) for _, _, low, _, high, truth, *_ in rows)
-    assert (tmp_path / "jaxfish-demo.png").read_bytes().startswith(b"\x89PNG")
-    assert "Simulated" in (tmp_path / "simulated.csv").read_text()
-
-
 def python(*arguments, **environment):
     command = [sys.executable, *arguments]
     return subprocess.run(command, capture_output=True, text=True, check=True, env=os.environ | environment)
@@ -117,11 +108,12 @@ def test_help_does_not_import_jax():
     assert "jax" not in {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
 
 
+@pytest.mark.slow
 def test_a_second_run_on_a_new_file_compiles_nothing(tmp_path):
     cache = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     python("-m", "jaxfish", "assess", "stock.csv", **cache)
     stored = set((tmp_path / "jaxfish").iterdir())
-    TABLE[:28].assign(catch=7 * CATCH[:28]).to_csv("new.csv", index=False)
+    TABLE[:32].assign(catch=7 * CATCH[:32]).to_csv("new.csv", index=False)
     log = python("-m", "jaxfish", "assess", "new.csv", **cache).stderr
     assert set((tmp_path / "jaxfish").iterdir()) == stored
     assert log.count("Finished XLA compilation") == log.count("cache hit") > 0

@@ -95,9 +95,9 @@ def test_the_404_real_stocks_each_get_an_answer_or_a_reason():
         ({"initial_depletion": -1}, "initial_depletion is -1"),
         ({"priors": {"n": (2, 1)}}, "Set shape to free"),
         ({"priors": {"z": (2, 1)}}, "'z'. Choose one of"),
-        ({"method": "state-space"}, "Choose one of: ode, annual"),
+        ({"method": "bayes"}, "Choose one of: state-space, ode, annual"),
     ],
 )
 def test_a_mistake_in_the_settings_stops_a_batch_at_once(options, message):
     with pytest.raises(jf.InputError, match=message):
-        jf.assess({"one": simulated()}, **options)
+        jf.assess({"one": simulated()}, **{"method": "ode"} | options)

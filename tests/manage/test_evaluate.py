@@ -1,3 +1,4 @@
+import arviz
 import jax
 import numpy as np
 import pytest
@@ -145,6 +146,11 @@ def test_draws_from_a_fit_follow_its_likelihood():
     for name, values in (("msy", msy), ("k", k)):
         exact = np.quantile(values.ravel(), [0.05, 0.5, 0.95], weights=density, method="inverted_cdf")
         assert np.quantile(getattr(draws.stock, name), [0.05, 0.5, 0.95]).tolist() == approx(exact, rel=0.03)
+    posterior, weights = assessment.fit.sample(KEY, draws=1500, warmup=300), density * np.sqrt(variance).ravel()
+    exact = np.quantile(k.ravel(), [0.05, 0.5, 0.95], weights=weights, method="inverted_cdf")
+    assert posterior.ok and np.quantile(posterior.samples["k"], [0.05, 0.5, 0.95]).tolist() == approx(exact, rel=0.03)
+    summary = arviz.summary(posterior.to_xarray(), round_to=4)
+    assert summary.ess_bulk["k"] == approx(posterior.effective_size["k"], rel=0.2) and posterior.plot().axes
     assert np.median(draws.state) == approx(assessment.fit.biomass[-1], rel=0.1)
     scored = jf.evaluate(assessment, jf.ConstantF(0.0), years=1, key=KEY)
     assert 0.3 < np.median(scored.spawning) < 0.4 and scored.spawning.std() > 0.02

@@ -60,7 +60,9 @@ def _descents(setup: Setup, level: str, each: refits.Each) -> tuple[list[Found],
     found = each(lambda start: search.descent(setup, start), range(first))
     peak = search.best_of(setup, found)
     if first < _STARTS and not (
-        peak.converged and max(map(search.objective, found)) < search.objective(peak.at) + _SAME_OPTIMUM
+        peak.converged
+        and search.credible(peak.at)
+        and max(map(search.objective, found)) < search.objective(peak.at) + _SAME_OPTIMUM
     ):
         found += each(lambda start: search.descent(setup, start), range(first, _STARTS))
         peak = search.best_of(setup, found)
@@ -129,6 +131,7 @@ def _optima(delta: Delta, descents: list[Found], advice: dict[str, Any], plan: P
             "objective": search.objective(at.at),
             "starts": 0,
             "converged": at.peak.converged,
+            "credible": search.credible(at.at),
             "msy": msy,
             "b_over_bmsy": status[0],
             "f_over_fmsy": status[1],
@@ -154,7 +157,11 @@ def _optima(delta: Delta, descents: list[Found], advice: dict[str, Any], plan: P
 
 def _restarts(optima: list[dict[str, Any]]) -> dict[str, Any]:
     best, starts = optima[0], sum(row["starts"] for row in optima)
-    rivals = [row for row in optima[1:] if row["objective"] < best["objective"] + (_RIVAL if row["converged"] else 0)]
+    rivals = [
+        row
+        for row in optima[1:]
+        if row["credible"] and row["objective"] < best["objective"] + (_RIVAL if row["converged"] else 0)
+    ]
     finding = f"{best['starts']} of {starts} starts reach this optimum." + "".join(
         f" Another {'optimum' if row['converged'] else 'end, not converged,'} has objective {row['objective']:.2f} "
         f"and B/Bmsy {row['b_over_bmsy']:.2g}" + ("." if row["catch"] is None else f", and advises {row['catch']:.4g}.")

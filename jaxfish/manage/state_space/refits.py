@@ -14,19 +14,22 @@ from jaxfish.manage.state_space.setup import Cut, Setup, set_up
 
 Each = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 """Maps a function over a batch."""
-_STARTS = 3
+_STARTS = 6
 
 
-def refit(setup: Setup, cut: Cut) -> Delta | None:
-    """None if it does not converge."""
+def refit(whole: Delta, cut: Cut) -> Delta | None:
+    """The first start that converges, at a credible optimum if there is one. None if none does."""
+    setup, fallback = whole.setup, None
     try:
         less = set_up(setup.data, setup.settings, cut)
     except InputError:
         return None
     for start in range(_STARTS):
         if (peak := search.settled(less, search.descent(less, start))).converged:
-            return Delta(less, peak)
-    return None
+            if search.credible(peak.at):
+                return Delta(less, peak)
+            fallback = fallback or Delta(less, peak)
+    return fallback
 
 
 def _annual(delta: Delta) -> dict[str, np.ndarray]:
@@ -44,7 +47,7 @@ def retrospective(delta: Delta, peels: int, each: Each) -> dict[str, Any]:
     setup, full = delta.setup, _annual(delta)
     ends = [setup.times[setup.end] - dropped for dropped in range(1, peels + 1)]
     fits = each(
-        lambda end: refit(setup, Cut(end, end + setup.times[-1] - setup.times[setup.end] + _reach(setup))), ends
+        lambda end: refit(delta, Cut(end, end + setup.times[-1] - setup.times[setup.end] + _reach(setup))), ends
     )
     rows = [
         {"dropped": i + 1, "converged": fit is not None} | (_annual(fit) if fit else {}) for i, fit in enumerate(fits)
@@ -73,7 +76,7 @@ def hindcast(delta: Delta, years: int, each: Each) -> dict[str, Any]:
     seen = [
         t for t in firsts if any(((i.time >= t - 1e-6) & (i.time < t + 1 - 1e-6)).any() for i in setup.indices.values())
     ]
-    fits, scores = each(lambda first: refit(setup, Cut(first + 1, first)), seen), {}
+    fits, scores = each(lambda first: refit(delta, Cut(first + 1, first)), seen), {}
     for i, (name, index) in enumerate(setup.indices.items()):
         rows = []
         for first, fit in zip(seen, fits, strict=True):

@@ -262,7 +262,12 @@ def _findings(delta: Delta, status: str) -> list[str]:
             f"The fit starts at {depletion:.2g} of K, though the first catches are small. If the fishery was new then, "
             "give --prior initial_depletion=0.9,0.2."
         )
-        return [fallback] * (not delta.stochastic) + [odd_start] * bool(depletion < 0.3 and catch[0] < catch.max() / 10)
+        absurd = "The fit has an F above 16 a year, or starts below 0.001 K. Give initial_depletion a prior."
+        return (
+            [absurd] * (not search.credible(peak.at))
+            + [fallback] * (not delta.stochastic)
+            + [odd_start] * bool(depletion < 0.3 and catch[0] < catch.max() / 10)
+        )
     if not np.isfinite(peak.hessian).all():
         return ["The states have no clear mode near the best fit. Try --shape schaefer, or --prior sb=0.1,0.5."]
     if status == "not_converged":

@@ -12,6 +12,7 @@ from jaxfish.manage.state_space.setup import Setup
 
 VALUE = Marginal(np.ones(()), np.zeros(2), np.zeros((2, 2)))
 SMALL_GRADIENT = 1e-3
+_MOST_LOG_F, _LEAST_LOG_START = np.log(16), np.log(1e-3)
 _BUDGET, _STEP = 300, 1e-3
 _FLATTEST = 1e-5  # A curvature below this is rounding, and gives a log standard error above 300.
 
@@ -93,12 +94,19 @@ def settled(setup: Setup, found: Found) -> Peak:
     return peak
 
 
+def credible(found: Found) -> bool:
+    """Small early catches can also be fitted by a trace of fish under an enormous F, where the steps are too long."""
+    x, f = found.solved.u
+    return bool(f.max() < _MOST_LOG_F and x[0] > _LEAST_LOG_START)
+
+
 def best_of(setup: Setup, descents: list[Found]) -> Peak:
-    """The best that converges, or else the best."""
+    """The best that converges, or else the best. One that is not credible comes last."""
     peaks: list[Peak] = []
-    for found in sorted(descents, key=objective):
-        if not peaks or (np.isfinite(objective(found)) and objective(found) > objective(peaks[-1].at) + 1e-3):
+    for found in sorted(descents, key=lambda found: (not credible(found), objective(found))):
+        seen = any(abs(objective(found) - objective(peak.at)) < 1e-3 for peak in peaks)
+        if not peaks or (np.isfinite(objective(found)) and not seen):
             peaks.append(settled(setup, found))
             if peaks[-1].converged:
                 return peaks[-1]
-    return peaks[0]
+    return min(peaks, key=lambda peak: objective(peak.at))
