@@ -69,6 +69,7 @@ if TYPE_CHECKING:
     from jaxfish.solve.season import season as season
     from jaxfish.solve.simulate import simulate as simulate
     from jaxfish.solve.transition import transition as transition
+    from jaxfish.stocks.community import Community as Community
     from jaxfish.stocks.food_chain import FoodChain as FoodChain
     from jaxfish.stocks.seasonal import SeasonalStock as SeasonalStock
     from jaxfish.stocks.size.recruitment import BevertonHolt as BevertonHolt
@@ -138,6 +139,7 @@ _HOMES = {
     "season": "solve.season",
     "simulate": "solve.simulate",
     "transition": "solve.transition",
+    "Community": "stocks.community",
     "FoodChain": "stocks.food_chain",
     "SeasonalStock": "stocks.seasonal",
     "BevertonHolt": "stocks.size.recruitment",

@@ -28,6 +28,12 @@ class Catches(NamedTuple):
     total: float
 
 
+class Start(NamedTuple):
+    """A whole state, to give as `initial`."""
+
+    state: State
+
+
 class Ceiling(NamedTuple):
     """A steady fishery that takes, at each size, just enough to hold the available density at 1 / pull."""
 
@@ -131,6 +137,11 @@ class Stock(Model):
 
     def rates(self, state: State) -> Any:
         """Whatever `view` and `derivative` both need, such as growth and predation, computed once."""
+        return None
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """Of the species, for a stock whose `by_group` totals have names."""
         return None
 
     def prepared(self) -> "Stock":

@@ -171,7 +171,11 @@ class Outcome(Result):
             columns["effort"] = self.effort
         if self.sizes is not None:
             columns["size"] = self._by_size("to_frame")[0]
-        return self._frame([*leading, *axes], columns | extra)
+        frame = self._frame([*leading, *axes], columns | extra)
+        if self.stock.names is None:
+            return frame
+        frame[axes[0]] = np.array(self.stock.names, object)[frame[axes[0]]]
+        return frame.rename(columns=dict(zip(axes, ("species", "bin"), strict=False)))
 
 
 class Trajectory(Outcome):

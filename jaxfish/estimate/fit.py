@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxfish.core.errors import InputError, require_choice, require_count, require_number
-from jaxfish.core.interfaces import Stock
+from jaxfish.core.interfaces import Fishery, Stock
 from jaxfish.core.maths import precision, tiny
 from jaxfish.core.observations import Observations
 from jaxfish.core.status import Status
 from jaxfish.estimate import checks
+from jaxfish.estimate.calibrate import calibrate
 from jaxfish.estimate.intervals import bootstrap, confidence, profile_limits, wald
 from jaxfish.estimate.likelihood import Problem
 from jaxfish.estimate.marquardt import Budget
@@ -31,7 +32,7 @@ SUBSTEPS = 8
 
 def fit(
     stock: Stock,
-    data: Observations,
+    data: Any,
     *,
     free: str | Iterable[str],
     method: str = "ode",
@@ -48,7 +49,9 @@ def fit(
     replicates: int = 1000,
     key: PRNGKeyArray | None = None,
     substeps: int = SUBSTEPS,
-) -> Fit:
+    fishery: Fishery | None = None,
+    error: float | None = None,
+) -> Any:
     """Run a stock through its catches, and fit log I = log q + b log B + normal error to each index.
 
     Args:
@@ -70,11 +73,24 @@ def fit(
         replicates: The size of the bootstrap.
         key: The bootstrap's random key. The default is a fixed one.
         substeps: Runge-Kutta steps a year, for "ode".
+        fishery: For a `Community`, the fishing that the data were taken under. By default, effort 1 on every gear.
+        error: For a `Community`, the log standard deviation of the data. By default it comes from the residuals.
+
+    A `Community` is calibrated instead, and gives a `Calibration`. Its `data` is a table with a row for each species,
+    and a biomass or a yield. With a year too, it is run through those years, and otherwise it is at a steady state.
+    Of the other options it takes `priors`, `bounds` and `level`.
 
     A fit that the data cannot identify has the status "unidentified", a warning that says why, and no
     intervals.
     """
     stock = checked_stock(stock)
+    if stock.names is not None:
+        require_float64()
+        return calibrate(
+            stock, data, free, fishery, priors or {}, bounds, error, require_number("level", level, high=1)
+        )
+    if fishery is not None or error is not None:
+        raise InputError("fishery and error are for a Community. Other stocks are run through the catches in data.")
     require_observations(data)
     require_choice("intervals", intervals, INTERVALS)
     require_count("replicates", replicates, least=20)

@@ -161,13 +161,16 @@ class Fishers(Fishery):
         return self._aimed(fresh._replace(**{name: kept(name) for name in names}), kept("log_size"), view)
 
     def mortality(self, t: Array, own: _State, view: View) -> Array:
-        return view.catchability * own.effort
+        return jnp.broadcast_to(view.catchability * own.effort, view.biomass.shape)
 
     def effort_in_use(self, t: Array, own: _State, view: View) -> Array:
         return own.effort * view.width
 
     def decide(self, t: Array, own: _State, view: View, key: Any) -> _State:
-        grid, worth = self._grid(view), view.per_compartment("price", self.price) * view.catchability * view.biomass
+        grid, worth = (
+            self._grid(view),
+            _pooled(view.per_compartment("price", self.price) * view.catchability * view.biomass),
+        )
         fishers = Fisher(
             own.log_size, jnp.where(self._active() > 0, own.nets.reading(worth, own.log_size, own.kind), 0.0)
         )
@@ -178,17 +181,26 @@ class Fishers(Fishery):
         return self._aimed(own, jax.lax.stop_gradient(chosen), view)
 
     def reported(self, own: _State, view: View) -> Fleet:
-        catch = self._areas(own) * own.nets.reading(view.catchability * view.biomass, own.log_size, own.kind)
+        catch = self._areas(own) * own.nets.reading(_pooled(view.catchability * view.biomass), own.log_size, own.kind)
         return Fleet(jnp.exp(own.log_size), catch, self._active(), own)
 
     def ceiling(self, view: View) -> Ceiling:
         grid = self._grid(view)
+        if view.biomass.ndim > 1:
+            raise InputError(
+                "Fishers' nets take every species at once, and no steady state is solved for that. Use simulate."
+            )
         pull = view.where_available(view.per_compartment("price", self.price) * view.catchability)
         legal = (view.catchability > 0) * (1.0 if self.min_size is None else grid.share_above(self.min_size))
         return Ceiling(jnp.log(pull + tiny()), legal, area=self.count * self.area)
 
     def state_at(self, f: Array, view: View) -> _State:
         return _State(divide(f, view.catchability))
+
+
+def _pooled(density: Array) -> Array:
+    """A net takes every species of its size."""
+    return density.reshape(-1, density.shape[-1]).sum(0)
 
 
 def _luck(key: PRNGKeyArray, count: int) -> Luck:

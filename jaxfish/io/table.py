@@ -17,7 +17,7 @@ from jaxfish.core.errors import InputError
 
 _LARGEST_FILE = 100 * 2**20
 _MARKS = {codecs.BOM_UTF8: "utf-8-sig", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "-", "."}
+MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "-", "."}
 _MISSING_CODES = (-99.0, -999.0, -9999.0)
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
@@ -49,14 +49,19 @@ class Table:
     def place(self, row: int | np.integer, column: str) -> str:
         return f'{self.source}, row {self.lines[row]}, column "{column}"'
 
-    def numbers(self, column: str, notes: list[str]) -> np.ndarray:
+    def numbers(self, column: str, notes: list[str], signed: bool = False) -> np.ndarray:
         """A column's amounts, with NaN where they are missing. None may be negative."""
-        values = np.array([self._number(cell, row, column) for row, cell in enumerate(self.cells(column))])
+        values = np.array(
+            [
+                math.inf if signed and cell.lower() == "inf" else self._number(cell, row, column)
+                for row, cell in enumerate(self.cells(column))
+            ]
+        )
         self._require_one_reading(column)
         coded = (values[:, None] == _MISSING_CODES).any(1)
         notes += [f'{code:g} in column "{column}" is read as missing.' for code in np.unique(values[coded])]
         values[coded] = np.nan
-        if (values < 0).any():
+        if (values < 0).any() and not signed:
             row = np.argmax(values < 0)
             raise InputError(
                 f"{self.place(row, column)}: {values[row]:g} is negative. Correct it, or leave it blank if unknown."
@@ -66,7 +71,7 @@ class Table:
     def _require_one_reading(self, column: str) -> None:
         """Refuse 1.200 beside 950, where the point may well mark thousands."""
         cells = self.cells(column)
-        marked = [row for row, cell in enumerate(cells) if self.decimal in cell and cell not in _MISSING]
+        marked = [row for row, cell in enumerate(cells) if self.decimal in cell and cell not in MISSING]
         hundreds = any(cell.isdigit() and len(cell) == 3 for cell in cells)
         if marked and hundreds and all(re.fullmatch(r"[1-9][0-9]?[.,][0-9]{3}", cells[row]) for row in marked):
             raise InputError(
@@ -75,7 +80,7 @@ class Table:
             )
 
     def _number(self, cell: str, row: int, column: str) -> float:
-        if cell.lower() in _MISSING:
+        if cell.lower() in MISSING:
             return math.nan
         text = cell.translate(str.maketrans(",.", ".,")) if self.decimal == "," else cell
         if not _NUMBER.fullmatch(text) or math.isinf(float(text)):
@@ -86,9 +91,9 @@ class Table:
         return float(text)
 
 
-def load(source: Any) -> Table:
+def load(source: Any, name: str = "the DataFrame") -> Table:
     if hasattr(source, "columns") and hasattr(source, "isna"):
-        return _from_frame(source)
+        return _from_frame(source, name)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"read takes paths or DataFrames, but was given a {type(source).__name__}.")
     name, text = Path(source).name, _text(Path(source))
@@ -155,9 +160,11 @@ def _tabled(name: str, rows: list[tuple[int, list[str]]]) -> Table:
     return Table(name, header, padded, [line for line, _ in body])
 
 
-def _from_frame(frame: Any) -> Table:
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
+def _from_frame(frame: Any, source: str) -> Table:
+    if not all(isinstance(label, int | np.integer) for label in frame.index[:1]) or any(
+        name is not None and name not in frame.columns for name in frame.index.names
+    ):
         frame = frame.reset_index()
     cells = frame.astype(object).where(~frame.isna(), "").to_numpy()
     rows = [[str(name) for name in frame.columns], *([str(cell).strip() for cell in row] for row in cells)]
-    return _tabled("the DataFrame", list(enumerate(rows)))
+    return _tabled(source, list(enumerate(rows)))

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxfish.core.domains import NONNEGATIVE, SHARE, as_floats, single
 from jaxfish.core.draws import Draws, uncertain
 from jaxfish.core.errors import InputError, listing, require_choice, require_count, require_number
-from jaxfish.core.interfaces import Fishery, Stock
+from jaxfish.core.interfaces import Fishery, Start, Stock
 from jaxfish.core.model import free_names, parameters
 from jaxfish.core.results import Outcome
 from jaxfish.core.status import Status
@@ -124,7 +124,7 @@ def _horizon(fishery: Fishery, years: Any, key: Any, for_runs: dict[str, Any]) -
     years = require_number("years", years)
     initial = for_runs["initial"]
     return Horizon(
-        years, save_step(fishery, years), initial if isinstance(initial, Outcome) else as_floats(initial), key
+        years, save_step(fishery, years), initial if isinstance(initial, Outcome | Start) else as_floats(initial), key
     )
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from jaxfish.core.interfaces import Stock
 from jaxfish.core.results import Equilibrium, Outcome, Trajectory
 from jaxfish.plot import style
-from jaxfish.plot.sizes import draw_spectra
+from jaxfish.plot.sizes import draw_spectra, log_scale
 from jaxfish.solve.coupling import view_at
 from jaxfish.solve.equilibrium import unfished
 from jaxfish.solve.simulate import simulate
@@ -34,9 +34,16 @@ def plot_trajectory(run: Trajectory) -> Figure:
     mortality = np.divide(yields, biomass, out=np.full_like(yields, np.nan), where=biomass > 0)
     for ax, label, lines in zip(axes, _LABELS.values(), (biomass, yields, mortality), strict=True):
         for group, line in enumerate(lines.T):
-            ax.plot(run.times, line, label=f"Group {group + 1}")
+            ax.plot(
+                run.times,
+                line,
+                label=run.stock.names[group] if run.stock.names else f"Group {group + 1}",
+                linestyle=style.dashes(group),
+            )
         ax.set_ylabel(label)
         ax.set_ylim(0, 1.08 * np.nanmax(np.append(lines, 0)) or 1)
+        if run.stock.names and label != _LABELS["mortality"]:
+            log_scale(ax, lines)
     if biomass.shape[1] > 1:
         style.legend(axes[0])
     axes[-1].set_xlabel("Time (years)")

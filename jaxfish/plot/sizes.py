@@ -12,14 +12,12 @@ from jaxfish.manage.grid_error import GridError
 from jaxfish.plot import style
 from jaxfish.solve.equilibrium import unfished
 
-_DECADES = 4  # How far below its peak a density is shown.
 
-
-def log_scale(ax: Axes, *curves: Any) -> None:
+def log_scale(ax: Axes, *curves: Any, decades: int = 4) -> None:
     """A log axis that shows the top of the curves, unless they hold nothing."""
     peak = max(np.nan_to_num(curve).max() for curve in curves)
     if peak > 0:
-        ax.set(yscale="log", ylim=(peak * 10.0**-_DECADES, 2 * peak))
+        ax.set(yscale="log", ylim=(peak * 10.0**-decades, 2 * peak))
 
 
 def draw_spectra(axes: list[Axes], result: Outcome) -> None:

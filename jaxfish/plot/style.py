@@ -57,3 +57,8 @@ def caption(result: Any, name: str = "") -> str:
     """A title that carries any status other than "ok", so that a failure's figure cannot pass for an answer."""
     trouble = "" if result.status == "ok" else f"{result.status.name}: {result.status.message}"
     return "\n".join(filter(None, [name, trouble]))
+
+
+def dashes(number: int) -> str:
+    """A line style that changes each time the colours have all been used."""
+    return ("-", "--", ":", "-.")[number // len(COLORS) % 4]

@@ -75,7 +75,7 @@ def unfished(stock: Stock) -> tuple[State, Array]:
         return stock.guess(), jnp.asarray(True)
     if isinstance(stock, SizeStock):
         settled = renewal(stock.prepared(), ConstantF(0.0))
-        return jnp.where(settled.dead, 0.0, settled.numbers), settled.found
+        return stock.perturb(settled.numbers, 1.0 - settled.dead), settled.found
     rest = _closed_form(stock, ConstantF(0.0)) or _search(stock, ConstantF(0.0), stock.guess())
     return rest.state, rest.found
 
@@ -110,7 +110,7 @@ def _settled(stock: Stock, fishery: Fishery) -> tuple[_Rest, Array, Array]:
     t = jnp.zeros(())
     if isinstance(stock, SizeStock):
         new = renewal(stock, fishery)
-        rest = _Rest(jnp.where(new.dead, 0.0, new.numbers), new.own, new.found)
+        rest = _Rest(stock.perturb(new.numbers, 1.0 - new.dead), new.own, new.found)
         return (
             rest,
             coupling.overdrawn(stock, fishery, t, new.numbers, new.own),

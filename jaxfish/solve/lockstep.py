@@ -16,7 +16,7 @@ from jaxfish.core.interfaces import Fishery
 from jaxfish.core.maths import poison_all, tiny
 from jaxfish.solve import coupling
 from jaxfish.solve.course import Course, Point, Record, split, within
-from jaxfish.solve.patankar import Census, Flows, Patankar, TransportTerm
+from jaxfish.solve.patankar import Census, Flows, Patankar, TransportTerm, first_order_step
 from jaxfish.solve.schedule import save_times, schedule
 from jaxfish.stocks.size.stock import SizeStock
 
@@ -45,7 +45,10 @@ def as_point(stock: Any, start: Point, y: Census) -> Point:
 def step(stock: Any, fishery: Fishery, point: Point, t0: Array, t1: Array) -> tuple[Point, Array]:
     """The point after one step, and whether F was at the stock's limit in it."""
     term, y0, args = as_problem(stock, fishery, point, t0, t1)
-    y1 = Patankar().step(term, jnp.zeros(()), t1 - t0, y0, args, None, False)[0]
+    if stock.first_order:
+        y1 = first_order_step(term, t1 - t0, y0, args, stock.for_step)
+    else:
+        y1 = Patankar().step(term, jnp.zeros(()), t1 - t0, y0, args, None, False)[0]
     return as_point(stock, point, y1), (y1.caught > 0.4 * stock.most_mortality * (t1 - t0) * y1.numbers).any()
 
 

@@ -82,6 +82,14 @@ class Patankar(diffrax.AbstractAdaptiveSolver):
         return y1, jax.tree.map(jnp.subtract, y1, rough), {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
+def first_order_step(
+    terms: TransportTerm, dt: Any, y0: Census, args: Any, adjusted: Callable[..., Transport]
+) -> Census:
+    """The first stage alone, with its rates `adjusted` for the step's length."""
+    flows = terms.vf(jnp.zeros(()), y0, args)
+    return _moved(y0, adjusted(flows.transport, dt), flows.own, dt)
+
+
 class Controller(diffrax.PIDController):
     """Judges each bin's error against its numbers, plus its share of a stock as depleted as this one."""
 

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfish.core.maths import precision
+from jaxfish.core.maths import poison, precision, tiny
 
 Flow = Callable[[Array], Array]
 
-_MAX_STEPS = 2000
+_MAX_STEPS, _MOST_KRYLOV_STEPS = 2000, 100
 _SMALL_STEP, _MOST_SMALL_STEPS, _ALL_BUT_STILL = 0.2, 500, 2000  # The last is in roundings.
 _CURVATURE = 0.05  # The error allowed in a step's linearisation.
 
@@ -93,7 +93,35 @@ def by_small_steps(flow: Flow, y: Array, floor: Array) -> Lead:
     return Lead(jnp.where(speed < 1e-3, ahead, y), speed < 1e-3, speed <= still)
 
 
-def relax(flow: Flow, y: Array | Lead, floor: Array) -> tuple[Array, Array]:
+def _krylov_step(flow: Flow, floor: Array, search: _Search) -> _Search:
+    """The same step, for a flow with rates of order one, without forming its Jacobian."""
+    y, dt = search.y, search.dt
+    flow = held(flow, resting(y, flow(y), floor), y)
+    rate, linear = jax.linearize(flow, y)
+    move = _gmres(lambda v: v / dt - linear(v), rate, 1e-4, 2)
+    size = jnp.abs(move).max()
+    new = jnp.maximum(y + move / jnp.maximum(1.0, size / 2), floor)
+    before, after = jnp.linalg.norm(rate), jnp.linalg.norm(flow(new))
+    accepted = after < jnp.where(dt > 3, 1.0, 2.0) * before
+    done = (jnp.abs(rate).max() < precision().eps ** 0.7) | (accepted & (dt > 50) & (size < precision().eps ** 0.6))
+    dt = dt * jnp.where(accepted, jnp.clip(1.3 * before / after, 0.5, 10.0), 0.25)
+    return _Search(
+        jnp.where(accepted, new, y), jnp.minimum(dt, 1e12), search.steps + _MAX_STEPS // _MOST_KRYLOV_STEPS, done
+    )
+
+
+def _gmres(linear: Flow, right: Array, tolerance: float, restarts: int) -> Array:
+    size = jnp.linalg.norm(right) + tiny()
+    options = {"tol": tolerance, "restart": 60, "maxiter": restarts, "solve_method": "incremental"}
+    return size * jax.scipy.sparse.linalg.gmres(linear, right / size, **options)[0]
+
+
+def _checked_gmres(linear: Flow, right: Array) -> Array:
+    x = _gmres(linear, right, float(precision().eps) ** 0.7, 10)
+    return poison(x, jnp.linalg.norm(linear(x) - right) > precision().eps ** 0.4 * jnp.linalg.norm(right))
+
+
+def relax(flow: Flow, y: Array | Lead, floor: Array, large: bool = False) -> tuple[Array, Array]:
     """Follow dy/dt = flow(y), with y >= floor, to rest. Return where, and whether it came to rest.
 
     Coordinates should be of order one. Nothing here is differentiable: see `differentiable_root`.
@@ -102,16 +130,18 @@ def relax(flow: Flow, y: Array | Lead, floor: Array) -> tuple[Array, Array]:
     dt = jnp.where(near, 100.0, 0.1 / jnp.maximum(jnp.max(jnp.abs(flow(y))), 0.1))
     search = jax.lax.while_loop(
         lambda search: ~search.done & (search.steps < _MAX_STEPS) & (search.dt > 0),
-        lambda search: _step(flow, floor, search),
+        lambda search: (_krylov_step if large else _step)(flow, floor, search),
         _Search(y, dt, jnp.asarray(0), done),
     )
     return search.y, search.done
 
 
-def differentiable_root(residual: Flow, root: Array) -> Array:
+def differentiable_root(residual: Flow, root: Array, large: bool = False) -> Array:
     """Give a known root its derivatives, of any order, by the implicit function theorem."""
 
     def solve_linear(linear: Flow, right: Array) -> Array:
+        if large:
+            return jax.lax.custom_linear_solve(linear, right, _checked_gmres, _checked_gmres)
         if right.size == 1:
             return right / linear(jnp.ones_like(right))
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
@@ -119,17 +149,19 @@ def differentiable_root(residual: Flow, root: Array) -> Array:
     return jax.lax.custom_root(residual, jax.lax.stop_gradient(root), lambda _, y: y, solve_linear)
 
 
-def rest_of(flow: Flow, fixed: Flow, start: Array | Lead, floor: Array) -> tuple[Array, Array, Array]:
+def rest_of(
+    flow: Flow, fixed: Flow, start: Array | Lead, floor: Array, large: bool = False
+) -> tuple[Array, Array, Array]:
     """Where a flow comes to rest, with gradients; which coordinates lie on their floor; and whether it was found.
 
     `fixed` is the same flow, closed over values that carry no gradient.
     """
-    y, found = relax(fixed, start, floor)
+    y, found = relax(fixed, start, floor, large)
     # At the very threshold of extinction the decline is too slow to reach the floor.
     low = jnp.where(jnp.isfinite(floor) & (y < math.log(1e3 * precision().eps)), floor, y)
     dead = resting(low, fixed(low), floor)
     y = jnp.where(dead, low, y)
-    return differentiable_root(held(flow, dead, y), y), dead, found
+    return differentiable_root(held(flow, dead, y), y, large), dead, found
 
 
 def bisect(passed: Callable[[Array], Array], low: Any, high: Any, halvings: int = 64) -> Array:

@@ -22,10 +22,10 @@ from jaxfish.solve.course import Point
 from jaxfish.solve.relax import Flow, Lead, bisect, by_small_steps, constant, differentiable_root, rest_of
 from jaxfish.stocks.size.stock import Rates, SizeStock
 
-_MOST_COUPLED_BINS = 4000
+_MOST_COUPLED_BINS, _MOST_DENSE = 4000, 500
 _LEAST_AREA = 1e-9
 _DEEPEST_CUT = 600.0
-_TRIAL_STEP, _TRIAL_STEPS = 0.02, 1500
+_TRIAL_STEPS = 1500
 
 
 class Renewal(NamedTuple):
@@ -63,31 +63,37 @@ def is_decoupled(stock: SizeStock, fishery: Fishery) -> bool:
     )
 
 
+def is_large(stock: SizeStock) -> bool:
+    """Whether to do without dense matrices."""
+    return stock.density_dependent and stock.guess().size > _MOST_DENSE
+
+
 class _Generations:
     """The unknowns as one vector: log recruitment, log numbers per recruit, and the fishery's own state."""
 
     def __init__(self, stock: SizeStock, fishery: Fishery) -> None:
         stock = constant(stock)
         view = coupling.unfished_view(stock, stock.guess())
-        self.bins = 0 if is_decoupled(stock, fishery) else stock.bins
-        if self.bins > _MOST_COUPLED_BINS:
+        self.bins = 0 if is_decoupled(stock, fishery) else stock.guess().size
+        if self.bins > _MOST_COUPLED_BINS and not stock.density_dependent:
             raise InputError(
                 f"bins is {stock.bins}, but the steady state of {type(stock).__name__} under {type(fishery).__name__} "
                 f"costs the cube of the bins. Use {_MOST_COUPLED_BINS} or fewer."
             )
         rates = stock.rates(stock.guess())
-        self.recruits = stock.guess()[0] / stock.per_recruit(rates, 0.0)[0]
-        self.shape = stock.guess() / self.recruits + tiny()
+        self.recruits = stock.inflow(stock.fish(stock.guess()), rates)
+        self.shape, self.species = stock.perturb(stock.guess(), 1 / self.recruits) + tiny(), self.recruits.size
         own = constant(fishery).start(view, None) if fishery.ceiling(view) is None else None
         flat, self._own = ravel_pytree(own)
         # Exactly unfished can be a point of rest that the least loss would leave.
-        self.start = jnp.concatenate([jnp.full(1, -1e-4), jnp.zeros(self.bins), flat])
-        self.floor = jnp.full(len(self.start), -jnp.inf).at[0].set(2 * math.log(precision().eps))
+        self.start = jnp.concatenate([jnp.full(self.species, -1e-4), jnp.zeros(self.bins), flat])
+        self.floor = jnp.full(len(self.start), -jnp.inf).at[: self.species].set(2 * math.log(precision().eps))
 
     def following(self, stock: SizeStock, fishery: Fishery, y: Array) -> tuple[Array, Renewal]:
         """How far the next generation is from this one, and that generation."""
-        recruits, own = self.recruits * jnp.exp(y[0]), self._own(y[1 + self.bins :])
-        numbers = recruits * self.shape * (jnp.exp(y[1 : 1 + self.bins]) if self.bins else 1.0)
+        log_recruits, logs, flat = jnp.split(y, [self.species, self.species + self.bins])
+        recruits, own = self.recruits * jnp.exp(log_recruits).reshape(self.recruits.shape), self._own(flat)
+        numbers = stock.perturb(self.shape * (jnp.exp(logs).reshape(self.shape.shape) if self.bins else 1.0), recruits)
         rates = stock.rates(numbers)
         view = coupling.unfished_view(stock, numbers, rates)
         if (ceiling := fishery.ceiling(view)) is None:
@@ -95,16 +101,17 @@ class _Generations:
             change = ravel_pytree(fishery.residual(own, stock.view(numbers, rates, f)))[0]
         else:
             if ceiling.area is None:
-                f = stock.mortality_to_cap(rates, -ceiling.log_pull - jnp.log(recruits), ceiling.open)
+                f = stock.mortality_to_cap(rates, -ceiling.log_pull - jnp.log(recruits)[..., None], ceiling.open)
             else:
                 f = _levelled(stock, rates, ceiling)
             own, change = fishery.state_at(f, view), jnp.zeros(0)
-        shape = stock.per_recruit(rates, f)
-        eggs = rates.eggs if self.bins else stock.rates(recruits * shape).eggs
+        shape = stock.with_fish(stock.per_recruit(rates, f), rates)
+        new = stock.perturb(shape, recruits)
+        eggs = rates.eggs if self.bins else stock.rates(new).eggs
         # Bins too empty to matter are not followed down.
-        shift = jnp.log(shape / self.shape + precision().eps ** 0.8)[: self.bins] - y[1 : 1 + self.bins]
-        gap = jnp.concatenate([jnp.log(eggs / recruits + precision().eps)[None], shift, change])
-        return gap, Renewal(recruits * shape, own, f, jnp.asarray(False), jnp.asarray(True))
+        shift = jnp.log(shape / self.shape + precision().eps ** 0.8).ravel()[: self.bins] - logs
+        gap = jnp.concatenate([jnp.log(eggs / recruits + precision().eps).ravel(), shift, change])
+        return gap, Renewal(new, own, f, jnp.asarray(False), jnp.asarray(True))
 
 
 def _lead(axes: _Generations, stock: SizeStock, fishery: Fishery, gap: Flow) -> tuple[Lead, Array]:
@@ -115,21 +122,22 @@ def _lead(axes: _Generations, stock: SizeStock, fishery: Fishery, gap: Flow) -> 
     """
     quick = by_small_steps(gap, axes.start, axes.floor)
     view = coupling.unfished_view(stock, stock.guess())
-    if len(axes.start) > 1 + axes.bins or fishery.ceiling(view) is not None:
+    if len(axes.start) > axes.species + axes.bins or fishery.ceiling(view) is not None:
         return quick, jnp.asarray(False)
-    alive, t = quick.near & (quick.y[0] > axes.floor[0] / 4), jnp.zeros(())
+    alive, t = quick.near & jnp.any(quick.y[: axes.species] > axes.floor[0] / 4), jnp.zeros(())
 
     def step(i: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
-        point = lockstep.step(stock, fishery, carry[0], t, t + _TRIAL_STEP)[0]
-        return point, carry[1] + (jnp.arange(1, 3) == 3 * i // _TRIAL_STEPS)[:, None] * point.state
+        point = lockstep.step(stock, fishery, carry[0], t, t + min(stock.time_step * 1.5, 0.1))[0]
+        return point, carry[1] + jnp.multiply.outer(jnp.arange(1, 3) == 3 * i // _TRIAL_STEPS, point.state)
 
-    first = Point(stock.guess(), None, jnp.zeros(stock.bins)), jnp.zeros((2, stock.bins))
+    first = Point(stock.guess(), None, jnp.zeros_like(view.biomass)), jnp.zeros((2, *axes.shape.shape))
     means = 3 / _TRIAL_STEPS * jax.lax.fori_loop(0, jnp.where(alive, 0, _TRIAL_STEPS), step, first)[1]
-    middle, late = stock.biomass(means).sum(-1)
-    persists = late > jnp.maximum(0.8 * middle, 1e-6 * stock.biomass(stock.guess()).sum())
-    logs = jnp.log(means[1] / (axes.recruits * axes.shape) + precision().eps ** 0.8)
-    lead = Lead(jnp.append(logs[0], logs - logs[0]), jnp.asarray(True), jnp.asarray(False))
-    return jax.tree.map(lambda ours, other: jnp.where(persists, ours, other), lead, quick), persists
+    middle, late, usual = (stock.by_group(stock.biomass(state)) for state in (*means, stock.guess()))
+    persists = late > jnp.maximum(0.8 * middle, 1e-6 * usual)
+    recruits = jnp.maximum(stock.rates(means[1]).eggs / axes.recruits, jnp.exp(axes.floor[0]))
+    logs = jnp.log(stock.perturb(means[1], 1 / (recruits * axes.recruits)) / axes.shape + precision().eps ** 0.8)
+    lead = Lead(jnp.append(jnp.log(recruits), logs), jnp.asarray(True), jnp.asarray(False))
+    return jax.tree.map(lambda ours, other: jnp.where(persists.any(), ours, other), lead, quick), persists
 
 
 def renewal(stock: SizeStock, fishery: Fishery) -> Renewal:
@@ -141,8 +149,9 @@ def renewal(stock: SizeStock, fishery: Fishery) -> Renewal:
     models = constant((stock, fishery))
     fixed = functools.partial(gap, *models)
     start, persists = _lead(axes, *models, fixed) if stock.density_dependent else (axes.start, False)
-    y, dead, found = rest_of(functools.partial(gap, stock, fishery), fixed, start, axes.floor)
-    return axes.following(stock, fishery, y)[1]._replace(dead=dead[0], found=found & ~(dead[0] & persists))
+    y, dead, found = rest_of(functools.partial(gap, stock, fishery), fixed, start, axes.floor, is_large(stock))
+    dead = dead[: axes.species].reshape(axes.recruits.shape)
+    return axes.following(stock, fishery, y)[1]._replace(dead=dead, found=found & ~jnp.any(dead & persists))
 
 
 def recruits_for(stock: SizeStock, per_recruit: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxfish.core.domains import NONNEGATIVE, as_floats
 from jaxfish.core.errors import InputError, require_count, require_number
-from jaxfish.core.interfaces import Fishery, Own, State, Stock
+from jaxfish.core.interfaces import Fishery, Own, Start, State, Stock
 from jaxfish.core.maths import poison_all
 from jaxfish.core.results import Outcome, Trajectory
 from jaxfish.core.status import Status
@@ -33,7 +33,7 @@ def simulate(
     *,
     years: float,
     key: PRNGKeyArray | None = None,
-    initial: ArrayLike | Outcome | None = None,
+    initial: ArrayLike | Outcome | Start | None = None,
     save_every: float | None = None,
     save_fishery: bool = False,
     adjoint: diffrax.AbstractAdjoint | None = None,
@@ -79,18 +79,19 @@ def resumed(stock: Stock, fishery: Fishery, initial: Any) -> tuple[State | None,
     if initial is None:
         return None, None
     guess = eqx.filter_eval_shape(type(stock).guess, stock)
-    if not isinstance(initial, Outcome):
+    if not isinstance(initial, Outcome | Start):
         biomass, shape = as_floats(initial), eqx.filter_eval_shape(type(stock).biomass, stock, guess).shape
         NONNEGATIVE.require("initial", biomass)
         if jnp.shape(biomass) != shape and (shape or jnp.size(biomass) != 1):
             raise InputError(f"initial has shape {jnp.shape(biomass)}. Give a biomass of shape {shape}.")
-        return stock.from_biomass(jnp.reshape(biomass, shape)), None
+        return eqx.filter_jit(type(stock).from_biomass)(stock, jnp.reshape(biomass, shape)), None
     if _shapes(initial.state) != _shapes(guess):
         raise InputError(
             f"initial holds a state of shape {_shapes(initial.state)}, but this stock's is {_shapes(guess)}. "
             "Carry on from one result of the same kind of stock, or give a biomass."
         )
-    return initial.state, initial.fishery_state if type(initial.fishery) is type(fishery) else None
+    same = isinstance(initial, Outcome) and type(initial.fishery) is type(fishery)
+    return initial.state, initial.fishery_state if same else None  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def _shapes(tree: Any) -> list[tuple[int, ...]]:

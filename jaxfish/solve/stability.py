@@ -1,5 +1,7 @@
 """Whether a size stock returns to its steady state after any small disturbance."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +11,12 @@ from jaxtyping import Array
 from jaxfish.core.interfaces import Fishery
 from jaxfish.core.maths import divide, tiny
 from jaxfish.fisheries.constant import ConstantF
-from jaxfish.solve import coupling
-from jaxfish.solve.renewal import Renewal, is_decoupled
+from jaxfish.solve import coupling, lockstep
+from jaxfish.solve.course import Point
+from jaxfish.solve.renewal import Renewal, is_decoupled, is_large
 from jaxfish.stocks.size.stock import SizeStock
 
+_VECTORS, _YEARS_A_VECTOR = 20, 4.0
 # In radians per generation: a few for slow modes, then close enough to follow the phase of a delay.
 _FREQUENCIES = np.concatenate([np.geomspace(1e-5, 0.3, 32, endpoint=False), np.geomspace(0.3, 300, 224)])
 
@@ -24,12 +28,12 @@ def is_stable(stock: SizeStock, fishery: Fishery, rest: Renewal) -> Array:
         fishery, rest, ceiling = ConstantF(rest.mortality), rest._replace(own=None), None
     if is_decoupled(stock, fishery) and stock.scheme != "limited":
         return _by_nyquist(stock, rest, jnp.zeros(()) if ceiling is None else ceiling.responsiveness)
-    return _by_eigenvalues(stock, fishery, rest)
+    return (_by_arnoldi if is_large(stock) else _by_eigenvalues)(stock, fishery, rest)
 
 
 def _by_eigenvalues(stock: SizeStock, fishery: Fishery, rest: Renewal) -> Array:
     guess = stock.guess() + tiny()
-    scale = guess * (rest.numbers / guess).max()
+    scale = guess * (rest.numbers / guess).max(-1, keepdims=True) + tiny()
     y, unravel = ravel_pytree((rest.numbers / scale, rest.own))
 
     def flow(y: Array) -> Array:
@@ -38,6 +42,41 @@ def _by_eigenvalues(stock: SizeStock, fishery: Fishery, rest: Renewal) -> Array:
         return ravel_pytree((now.change / scale, fishery.residual(own, now.view)))[0]
 
     return jnp.linalg.eigvals(jnp.nan_to_num(jax.jacfwd(flow)(y))).real.max() < 0
+
+
+def _by_arnoldi(stock: SizeStock, fishery: Fishery, rest: Renewal) -> Array:
+    """Whether any small disturbance grows under the steps of `simulate`, from the largest few eigenvalues."""
+    scale, t = stock.perturb(rest.numbers, 1.0 - rest.dead), jnp.zeros(())
+    y, unravel = ravel_pytree((jnp.zeros_like(scale), rest.own))
+
+    def stepped(y: Array) -> Array:
+        shares, own = unravel(y)
+        point = Point(scale * (1 + shares), own, jnp.zeros_like(rest.mortality))
+        new = lockstep.step(stock, fishery, point, t, t + stock.time_step)[0]
+        # Effort that does not pay only falls further, and is no disturbance.
+        own = jax.tree.map(
+            lambda x: jnp.where(rest.mortality > 0, x, 0.0) if x.shape == rest.mortality.shape else x, new.own
+        )
+        return ravel_pytree((divide(new.state, jnp.where(scale > tiny(), scale, 0.0)), own))[0]
+
+    linear, steps = jax.linearize(stepped, y)[1], math.ceil(_YEARS_A_VECTOR / stock.time_step)
+
+    def later(v: Array, steps: int) -> Array:
+        return jax.lax.fori_loop(0, steps, lambda _, v: linear(v), v)
+
+    def extend(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, matrix = carry
+        new = later(basis[i], steps)
+        overlaps = basis @ new
+        overlaps += basis @ (new - overlaps @ basis)
+        new -= overlaps @ basis
+        length = jnp.linalg.norm(new)
+        return basis.at[i + 1].set(divide(new, length)), matrix.at[:, i].set(overlaps.at[i + 1].set(length))
+
+    first = later(jnp.asarray(np.random.default_rng(0).normal(size=len(y))), 3 * steps)
+    basis = jnp.zeros((_VECTORS + 1, len(y))).at[0].set(divide(first, jnp.linalg.norm(first)))
+    matrix = jax.lax.fori_loop(0, _VECTORS, extend, (basis, jnp.zeros((_VECTORS + 1, _VECTORS))))[1]
+    return jnp.isfinite(matrix).all() & (jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(matrix[:-1]))).max() < 1)
 
 
 def _by_nyquist(stock: SizeStock, rest: Renewal, responsiveness: Array) -> Array:

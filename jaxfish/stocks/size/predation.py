@@ -31,7 +31,7 @@ class Predation(eqx.Module):
         """`preference` takes the log of predator over prey mass, along its last axis."""
         values = preference(width * np.arange(1 - predators, prey))
         if by_fft is None:
-            by_fft = predators * prey > LARGEST_MATRIX
+            by_fft = predators * prey * values[..., 0].size > LARGEST_MATRIX
         if by_fft:
             return cls(jnp.fft.rfft(values, _length(predators, prey)), predators, prey, True)
         return cls(values[..., jnp.arange(predators)[:, None] - jnp.arange(prey) + prey - 1], predators, prey, False)

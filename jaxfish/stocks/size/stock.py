@@ -34,7 +34,9 @@ class Rates(NamedTuple):
     mortality: Array
     """From natural causes."""
     eggs: Array
-    """Fish that enter the first bin, per year."""
+    """Fish that enter each species' first bin, per year."""
+    model: Any = None
+    """Whatever else the model works out on the way."""
 
 
 class Tables(NamedTuple):
@@ -48,6 +50,17 @@ class Tables(NamedTuple):
     """Whatever else the model's `rates` needs."""
     luck: Any = 1.0
     """This year's factor on the eggs."""
+    reached: Any = None
+    """1 from the bin that each species' eggs enter, where that is not the first."""
+
+
+def _slowest() -> float:
+    """Where growth stops, the schemes' formulas are 0/0."""
+    return tiny() ** 0.4
+
+
+def _ends(rates: Rates) -> Array:
+    return transport.is_last(rates.growth) | (rates.growth <= _slowest())
 
 
 class SizeStock(Stock):
@@ -82,24 +95,27 @@ class SizeStock(Stock):
         require_count(f"{name}: bins", self.bins, _LEAST_BINS)
         require_choice(f"{name}: scheme", self.scheme, SCHEMES)
         require_number(f"{name}: time_step", self.time_step)
-        if np.shape(self.catchability) not in ((), (self.bins,)):
-            raise InputError(
-                f"{name}: catchability has shape {np.shape(self.catchability)}. "
-                f"Give one number, {self.bins} for the bins, or a function of body mass."
-            )
+        self._check_shapes()
         require_single(self)
         for small, large in (("w_egg", "w_mat"), ("w_mat", "w_inf")):
-            low, high = getattr(self, small), getattr(self, large)
+            low, high = getattr(self, small).max(), getattr(self, large).min()
             if not isinstance(low, Tracer) and not isinstance(high, Tracer) and not float(low) < float(high):
                 raise InputError(f"{name}: {small} is {low:g} g, but must be below {large}, which is {high:g} g.")
         self._check_functions(self)
         self._check_model()
 
+    def _check_shapes(self) -> None:
+        if np.shape(self.catchability) not in ((), (self.bins,)):
+            raise InputError(
+                f"{type(self).__name__}: catchability has shape {np.shape(self.catchability)}. "
+                f"Give one number, {self.bins} for the bins, or a function of body mass."
+            )
+
     def _check_model(self) -> None:
         """The model's own checks, which may rely on a sound grid."""
 
     def consistent(self) -> Any:
-        return (self.w_egg < self.w_mat) & (self.w_mat < self.w_inf) & functions_in_domain(self, self.grid)
+        return jnp.all((self.w_egg < self.w_mat) & (self.w_mat < self.w_inf)) & functions_in_domain(self, self.grid)
 
     def _check_functions(self, model: Model) -> None:
         if size_functions(model):
@@ -132,7 +148,44 @@ class SizeStock(Stock):
 
     @property
     def grid(self) -> Grid:
-        return Grid.spanning(self.w_egg, self.w_inf, self.bins) if self._tables is None else self._tables.grid
+        return self._new_grid() if self._tables is None else self._tables.grid
+
+    def _new_grid(self) -> Grid:
+        return Grid.spanning(self.w_egg, self.w_inf, self.bins)
+
+    @property
+    def crossed(self) -> Array:
+        """What the growth of log mass is divided by, to give bins per year."""
+        return self.width
+
+    @property
+    def first_order(self) -> bool:
+        """Whether `simulate` takes one semi-implicit stage a step, to match another program."""
+        return False
+
+    def for_step(self, flows: Transport, dt: Array) -> Transport:
+        """The rates for such a step."""
+        return flows
+
+    def fish(self, state: Array) -> Array:
+        """The numbers of fish. A state may have further rows, such as a resource's."""
+        return state
+
+    def with_fish(self, fish: Array, rates: Rates) -> Array:
+        """The state with these fish, and the rest at its balance under these rates."""
+        return fish
+
+    def inflow(self, fish: Array, rates: Rates) -> Array:
+        """The recruits per year that would maintain each species' first bin, unfished."""
+        first = self._hatchery()
+        return (first * fish).sum(-1) / (first * self.per_recruit(rates, 0.0)).sum(-1)
+
+    def _reached(self) -> Any:
+        return 1.0 if self.tables.reached is None else self.tables.reached
+
+    def _hatchery(self) -> Array:
+        reached = jnp.ones(self.bins) if self.tables.reached is None else self.tables.reached
+        return reached - transport.from_below(reached)
 
     @property
     def sizes(self) -> Array:
@@ -146,8 +199,9 @@ class SizeStock(Stock):
 
     @property
     def tables(self) -> Tables:
-        if self._tables is not None:
-            return self._tables
+        return self._new_tables() if self._tables is None else self._tables
+
+    def _new_tables(self) -> Tables:
         grid = self.grid
         maturity, guess, model = self._tabulate(grid)
         return Tables(grid, maturity, on_grid("catchability", self.catchability, grid), guess, model)
@@ -164,7 +218,11 @@ class SizeStock(Stock):
 
     def in_year(self, key: PRNGKeyArray) -> Self:
         noise = self.recruitment_noise
-        return self._with(self.tables._replace(luck=jnp.exp(noise * jax.random.normal(key) - noise**2 / 2)))
+        return self._with(
+            self.tables._replace(
+                luck=jnp.exp(noise * jax.random.normal(key, self.tables.maturity.shape[:-1]) - noise**2 / 2)
+            )
+        )
 
     def refined(self, factor: int) -> Self:
         """A copy with this many times the bins and the time steps."""
@@ -174,7 +232,7 @@ class SizeStock(Stock):
         return self.tables.guess
 
     def biomass(self, state: Array) -> Array:
-        return state * self.sizes
+        return self.fish(state) * self.sizes
 
     def from_biomass(self, biomass: Array) -> Array:
         return biomass / self.sizes
@@ -182,14 +240,18 @@ class SizeStock(Stock):
     def spawning_biomass(self, state: Array) -> Array:
         return self.biomass(state) * self.tables.maturity
 
+    def perturb(self, state: Array, factor: Any) -> Array:
+        """The factor may differ by species."""
+        return state * jnp.asarray(factor)[..., None]
+
     def by_group(self, amounts: Array) -> Array:
         return amounts.sum(-1)
 
     def rates(self, state: Array) -> Rates:
         tables = self.tables
-        growth, edge_growth, mortality, eggs = self._rates(state, tables)
-        slowest = tiny() ** 0.4  # Where growth stops, the schemes' formulas are 0/0.
-        return Rates(jnp.maximum(growth, slowest), jnp.maximum(edge_growth, slowest), mortality, eggs * tables.luck)
+        growth, edge_growth, mortality, eggs, model = self._rates(state, tables)
+        growth, edge_growth = jnp.maximum(growth, _slowest()), jnp.maximum(edge_growth, _slowest())
+        return Rates(growth, edge_growth, mortality, eggs * tables.luck, model)
 
     def _reading(self, rates: Rates) -> Array:
         """The biomass density that pays for effort, for each unit of a bin's outflow.
@@ -197,16 +259,16 @@ class SizeStock(Stock):
         It is read at the upper edge, where the fitted scheme gives it exactly. Effort that held each bin's
         mean at a threshold would alternate from bin to bin. Upwind, and in the last bin, the mean is right.
         """
-        mean = self.sizes / rates.growth
-        return jnp.where(transport.is_last(mean) | (self.scheme == "upwind"), mean, self.grid.upper / rates.edge_growth)
+        mean = self.sizes / rates.growth * self.crossed / self.width
+        return jnp.where(_ends(rates) | (self.scheme == "upwind"), mean, self.grid.upper / rates.edge_growth)
 
     def passage(self, rates: Rates, f: Any) -> Array:
         """The rate per fish at which each bin passes fish to the next, in a steady state."""
-        return transport.passage(self.scheme, rates.growth / self.width, rates.mortality + f)
+        return transport.passage(self.scheme, rates.growth / self.crossed, rates.mortality + f)
 
     def view(self, state: Array, rates: Rates, f: Array) -> View:
         density = self.biomass(state) / self.width
-        outflow = state * jnp.where(transport.is_last(state), rates.growth / self.width, self.passage(rates, f))
+        outflow = self.fish(state) * jnp.where(_ends(rates), rates.growth / self.crossed, self.passage(rates, f))
         return View(
             biomass=density,
             production=density * rates.growth,
@@ -218,18 +280,20 @@ class SizeStock(Stock):
         )
 
     def transport(self, state: Array, rates: Rates, f: Array) -> Transport:
-        entry = jnp.where(jnp.arange(self.bins) == 0, rates.eggs, 0.0)
+        entry = self._hatchery() * rates.eggs[..., None]
         flows = Transport(entry, self.passage(rates, f), rates.mortality, f)
-        return transport.limited(flows, state) if self.scheme == "limited" else flows
+        return transport.limited(flows, self.fish(state)) if self.scheme == "limited" else flows
 
     def derivative(self, state: Array, rates: Rates, f: Array) -> Array:
         return self.transport(state, rates, f).change(state)
 
     def per_recruit(self, rates: Rates, f: Any) -> Array:
         """The steady numbers from one recruit a year, if growth and mortality stayed as they are."""
-        return transport.steady_numbers(self.scheme, rates.growth / self.width, rates.mortality + f, jnp.ones(()))
+        return transport.steady_numbers(self.scheme, rates.growth / self.crossed, rates.mortality + f, self._reached())
 
     def mortality_to_cap(self, rates: Rates, log_density: Array, share: Any) -> Array:
         """The least F that holds the steady available density, from one recruit a year, at a cap or below."""
         log_cap = log_density - jnp.log(self._reading(rates))
-        return transport.mortality_to_cap(self.scheme, rates.growth / self.width, rates.mortality, log_cap, share)
+        return transport.mortality_to_cap(
+            self.scheme, rates.growth / self.crossed, rates.mortality, log_cap, share, self._reached()
+        )

@@ -5,7 +5,7 @@ and none passes out of the last bin. A scheme is a choice of `passage`. It depen
 the time that growth takes to cross a bin.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +57,11 @@ def is_last(values: Array) -> Array:
     return jnp.arange(values.shape[-1]) == values.shape[-1] - 1
 
 
+def _is_end(z: Array) -> Array:
+    """The last bin, and any in which growth has stopped."""
+    return is_last(z) | (z > tiny() ** -0.3)
+
+
 def passage(scheme: str, crossing: Array, death: Array) -> Array:
     """The rate of passage under which the scheme has its steady states. `crossing` is growth in bins per year."""
     rate = crossing if scheme == "upwind" else crossing * bernoulli(death / crossing)
@@ -83,23 +88,25 @@ def limited(transport: Transport, numbers: Array) -> Transport:
 
 def depth(scheme: str, z: Array) -> Array:
     """log(inflow / outflow) of each bin at a steady state. For the last bin, the outflow that it would have upwind."""
-    return jnp.where(is_last(z), jnp.log(z + tiny()), jnp.log1p(z) if scheme == "upwind" else z)
+    return jnp.where(_is_end(z), jnp.log(z + tiny()), jnp.log1p(z) if scheme == "upwind" else z)
 
 
 def _deepened(scheme: str, z: Array, extra: Array) -> Array:
     """The rise in z that adds `extra` to each bin's depth."""
     growth = jnp.expm1(jnp.minimum(extra, -jnp.log(tiny())))
-    return jnp.where(is_last(z), z * growth, (1 + z) * growth if scheme == "upwind" else extra)
+    return jnp.where(_is_end(z), z * growth, (1 + z) * growth if scheme == "upwind" else extra)
 
 
-def steady_numbers(scheme: str, crossing: Array, death: Array, recruits: Array) -> Array:
-    """The numbers that a steady supply of recruits maintains."""
-    passed = from_below(depth(scheme, death / crossing))
-    survival = jnp.exp(-sweep_up(jnp.ones_like(passed), passed))
-    return recruits * survival / (passage(scheme, crossing, death) + death)
+def steady_numbers(scheme: str, crossing: Array, death: Array, reached: Any = 1.0) -> Array:
+    """The numbers that one recruit a year maintains. It enters the first bin that is `reached`."""
+    passed = from_below(reached * depth(scheme, death / crossing))
+    survival = reached * jnp.exp(-sweep_up(jnp.ones_like(passed), passed))
+    return survival / (passage(scheme, crossing, death) + death)
 
 
-def mortality_to_cap(scheme: str, crossing: Array, death: Array, log_cap: Array, share: Array) -> Array:
+def mortality_to_cap(
+    scheme: str, crossing: Array, death: Array, log_cap: Array, share: Array, reached: Any = 1.0
+) -> Array:
     """The least extra mortality that holds each bin's steady outflow per recruit at its cap or below.
 
     This solves a complementarity problem exactly, in one upward sweep. A bin of which only a `share` may be
@@ -112,6 +119,9 @@ def mortality_to_cap(scheme: str, crossing: Array, death: Array, log_cap: Array,
         cut = share * jnp.maximum(log_inflow - natural - cap, 0.0)
         return log_inflow - natural - cut, cut
 
-    rows = (jnp.moveaxis(jnp.broadcast_to(row, z.shape), -1, 0) for row in (depth(scheme, z), log_cap, share))
+    rows = (
+        jnp.moveaxis(jnp.broadcast_to(row, z.shape), -1, 0)
+        for row in (reached * depth(scheme, z), log_cap, reached * share)
+    )
     cuts = jax.lax.scan(step, jnp.zeros_like(z[..., 0]), tuple(rows))[1]
     return crossing * _deepened(scheme, z, jnp.moveaxis(cuts, 0, -1))

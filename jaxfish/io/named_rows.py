@@ -1,0 +1,97 @@
+"""A table whose rows are named things, with defaults for its blank cells and errors that say where."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfish.core.domains import Domain
+from jaxfish.core.errors import InputError, listing
+from jaxfish.io.table import MISSING, Table, load
+
+
+class Rows:
+    def __init__(self, source: Any, kind: str) -> None:
+        if isinstance(source, Mapping):
+            import pandas as pd
+
+            source = pd.DataFrame({name: np.atleast_1d(value) for name, value in source.items()})
+        self.table: Table = source if isinstance(source, Table) else load(source, name=f"the {kind} table")
+        self.used: set[str] = set()
+        self.filled: list[str] = []
+
+    def __len__(self) -> int:
+        return len(self.table.rows)
+
+    def column(self, *names: str) -> str | None:
+        """The first of these that the table has. Case counts only where it tells two columns apart."""
+        for name in names:
+            matches = [column for column in self.table.header if column.casefold() == name.casefold()]
+            if matches:
+                self.used.add(found := name if name in matches else matches[0])
+                return found
+        return None
+
+    def fault(self, row: Any, name: str, complaint: str) -> InputError:
+        return InputError(f"{self.table.place(row, self.column(name) or name)}: {complaint}")
+
+    def require(self, wrong: np.ndarray, name: str, complaint: Callable[[Any], str]) -> None:
+        if wrong.any():
+            raise self.fault(wrong.argmax(), name, complaint(wrong.argmax()))
+
+    def given(self, *names: str) -> np.ndarray:
+        """Numbers, with NaN where there are none. Infinity may be spelled out."""
+        column = self.column(*names)
+        return np.full(len(self), np.nan) if column is None else self.table.numbers(column, [], signed=True)
+
+    def numbers(self, name: str, domain: Domain, default: Any = np.nan, given: np.ndarray | None = None) -> np.ndarray:
+        values = self.given(name) if given is None else given
+        blank, defaults = np.isnan(values), np.broadcast_to(default, values.shape)
+        values = np.where(blank, defaults, values)
+        self.require(np.isnan(values), name, lambda _: "there is no value, and no default. Give one.")
+        self.require(
+            ~domain.contains(values),
+            name,
+            lambda i: f"{'its default of ' * int(blank[i])}{values[i]:g} must be {domain.wording}.",
+        )
+        if blank.any():
+            shown = f" = {defaults[blank][0]:.4g}" if np.ptp(defaults[blank]) == 0 else ""
+            self.filled.append(
+                f"{name}{shown}" + ("" if blank.all() else f" (row {listing(np.array(self.table.lines)[blank])})")
+            )
+        return values
+
+    def words(self, name: str, default: Any = None) -> list[str]:
+        column, defaults = self.column(name), np.broadcast_to(np.array(default, object), len(self))
+        cells = [""] * len(self) if column is None else self.table.cells(column)
+        blank = np.array([cell.lower() in MISSING for cell in cells])
+        self.require(blank & (default is None), name, lambda _: "there is no name. Give one.")
+        if blank.any():
+            self.filled.append(f"{name} = {defaults[0]}")
+        return np.where(blank, defaults, cells).tolist()
+
+    def distinct(self, name: str, keys: Sequence[Any]) -> None:
+        first: dict[Any, int] = {}
+        for row, key in enumerate(keys):
+            if first.setdefault(key, row) != row:
+                raise self.fault(row, name, f'"{key}" repeats row {self.table.lines[first[key]]}. Give each once.')
+
+    def positions(self, name: str, known: Sequence[str], cells: Sequence[str] | None = None) -> np.ndarray:
+        """Where each row's name lies among those known."""
+        cells = self.words(name) if cells is None else cells
+        found = np.array([position(cell, known) for cell in cells])
+        self.require(found < 0, name, lambda i: f'"{cells[i]}" is not among the species: {listing(known)}.')
+        return found
+
+    def notes(self, ignored: Sequence[str] = ()) -> list[str]:
+        unused = [
+            column for column in self.table.header if column and column not in self.used and column not in ignored
+        ]
+        parts = (("Defaults in", self.filled), ("Not used in", unused))
+        return [f"{lead} {self.table.source}: {', '.join(names)}." for lead, names in parts if names]
+
+
+def position(name: str, known: Sequence[str]) -> int:
+    """-1 if it is not there. R turns the spaces in a header into dots, so those match too."""
+    plain = [one.replace(" ", ".").replace("-", ".") for one in known]
+    return list(known).index(name) if name in known else plain.index(name) if name in plain else -1
