@@ -3,6 +3,7 @@
 Each builder takes `x`, a number near 1 that scales a parameter, and the size of the biomass unit.
 """
 
+import dataclasses
 import itertools
 
 import jax
@@ -11,6 +12,13 @@ import jax.numpy as jnp
 import jaxfish as jf
 
 from outside import RandomF, TwoStages
+
+PAIR = jf.Community.from_tables(
+    {"species": ["small", "large"], "w_min": 0.1, "w_max": [50, 400], "h": 4, "R_max": [2000, 500], "z0": 0.1},
+    resource={"kappa": 2e4, "r_pp": 1, "min_w_pp": 1e-4},
+    bins=12,
+    time_step=1 / 256,
+)
 
 STOCKS = {
     "schaefer": lambda x, unit: jf.SurplusProduction(125 * x * unit, 1000 * unit),
@@ -22,6 +30,9 @@ STOCKS = {
     ),
     "size_spectrum": lambda x, unit: jf.SizeSpectrum(
         24, plankton=8e5 * x * unit, search_volume=0.01 / unit, egg_mortality=0.01, time_step=1 / 256
+    ),
+    "community": lambda x, unit: dataclasses.replace(
+        PAIR, kappa=PAIR.kappa * unit, gamma=PAIR.gamma / unit, r_max=PAIR.r_max * x * unit
     ),
     "two_stages": lambda x, unit: TwoStages(capacity=1000 * unit, maturation=0.6 * x),
 }
@@ -42,10 +53,12 @@ FISHERIES = STEADY_FISHERIES | {
     "random_f": lambda x, unit: RandomF(0.1 * x),
 }
 
-REFUSED = [(stock, "fishers") for stock in STOCKS if not stock.startswith("size_")]
+REFUSED = [(stock, "fishers") for stock in STOCKS if not stock.startswith(("size_", "community"))]
 EVERY_PAIR = [pair for pair in itertools.product(STOCKS, FISHERIES) if pair not in REFUSED]
 STEADY_PAIRS = [
-    (stock, fishery) for stock, fishery in EVERY_PAIR if stock != "seasonal" and fishery in STEADY_FISHERIES
+    (stock, fishery)
+    for stock, fishery in EVERY_PAIR
+    if stock != "seasonal" and fishery in STEADY_FISHERIES and (stock, fishery) != ("community", "fishers")
 ]
 
 

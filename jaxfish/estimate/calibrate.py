@@ -293,7 +293,7 @@ def _limits(
 def _verdict(found: Any, jacobian: np.ndarray, labels: list[str], dead: list[str]) -> tuple[str, list[str]]:
     if dead:
         return "unreachable", [
-            f"The model has no biomass or no yield of {listing(dead)}. Check the gears, raise erepro, or start elsewhere."
+            f"The model has no biomass or no yield of {listing(dead)}. Check the gears, or raise erepro."
         ]
     _, sizes, axes = np.linalg.svd(jacobian, full_matrices=False)
     loose = (axes[sizes < _LOOSE * sizes[0]] ** 2).sum(0) > 0.1

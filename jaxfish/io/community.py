@@ -271,7 +271,7 @@ def trait_table(
     require_count("count", count, 2)
     w_max = np.geomspace(require_number("smallest", smallest), require_number("largest", largest, low=smallest), count)
     # Recruits fall with size as they must for the species to add up to a power law.
-    r_max = require_number("recruitment", recruitment) * 3e10 * math.log(w_max[1] / w_max[0]) * w_max**-1.05
+    r_max = require_number("recruitment", recruitment) * 3e12 * math.log(w_max[1] / w_max[0]) * w_max**-1.05
     columns = {"species": [f"Species {i + 1}" for i in range(count)], "w_max": w_max, "R_max": r_max}
     columns |= {"h": 40.0, "beta": 100.0, "sigma": 1.3, "erepro": 0.1, "gear": "Gear"}
     rest = {

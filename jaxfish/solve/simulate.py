@@ -78,9 +78,9 @@ def resumed(stock: Stock, fishery: Fishery, initial: Any) -> tuple[State | None,
     """The states that `initial` sets. The fishery's own carries on only into a fishery of the same kind."""
     if initial is None:
         return None, None
-    guess = eqx.filter_eval_shape(type(stock).guess, stock)
+    guess, amounts = _usual(stock)
     if not isinstance(initial, Outcome | Start):
-        biomass, shape = as_floats(initial), eqx.filter_eval_shape(type(stock).biomass, stock, guess).shape
+        biomass, shape = as_floats(initial), amounts.shape
         NONNEGATIVE.require("initial", biomass)
         if jnp.shape(biomass) != shape and (shape or jnp.size(biomass) != 1):
             raise InputError(f"initial has shape {jnp.shape(biomass)}. Give a biomass of shape {shape}.")
@@ -92,6 +92,12 @@ def resumed(stock: Stock, fishery: Fishery, initial: Any) -> tuple[State | None,
         )
     same = isinstance(initial, Outcome) and type(initial.fishery) is type(fishery)
     return initial.state, initial.fishery_state if same else None  # pyright: ignore[reportAttributeAccessIssue]
+
+
+@eqx.filter_jit
+def _usual(stock: Stock) -> tuple[State, Array]:
+    guess = jax.tree.map(jnp.asarray, stock.guess())
+    return guess, jnp.asarray(stock.biomass(guess))
 
 
 def _shapes(tree: Any) -> list[tuple[int, ...]]:

@@ -15,8 +15,11 @@ class Banded(NamedTuple):
     """Each array has a row for each node."""
 
     diagonal: Array
-    beside: Array
-    """The block that joins this node to the next."""
+    """The node's own block, without the steps."""
+    slopes: Array
+    """A, the slopes of the next state's mean. The step adds (next - A this)' W (next - A this) to the form."""
+    precision: Array
+    """The diagonal of W."""
     loadings: Array
     """Of this node's states in each kind of sum, shaped (kinds, d)."""
     stiffness: Array
@@ -38,6 +41,13 @@ def inverse(block: Array) -> tuple[Array, Array]:
     return jnp.stack([c, -b, -b, a]).reshape(2, 2) / determinant, jnp.where(a > 0, determinant, -1.0)
 
 
+def _undone(slopes: Array) -> Array:
+    if slopes.shape[1] != 2:
+        return jnp.linalg.inv(slopes)
+    a, b, c, d = slopes.reshape(-1, 4).T
+    return jnp.stack([d, -b, -c, a], -1).reshape(-1, 2, 2) / (a * d - b * c)[:, None, None]
+
+
 def eliminate(matrix: Banded, right: Array) -> tuple[Array, Array]:
     """Each node's pivot, and its state as a linear function of (the next state, the rest of the sums, -right).
 
@@ -48,17 +58,21 @@ def eliminate(matrix: Banded, right: Array) -> tuple[Array, Array]:
     size = d + kinds
     on_sums = jnp.eye(size, size + columns) * (jnp.arange(size) >= d)[:, None]
 
-    def node(form: Array, row: tuple[Banded, Array]) -> tuple[Array, tuple[Array, Array]]:
-        (diagonal, beside, loadings, stiffness, continues), right = row
+    def node(form: Array, row: tuple[Banded, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        (diagonal, slopes, precision, loadings, stiffness, continues), undone, right = row
         form = form + on_sums * jnp.pad(stiffness, (d, 0))[:, None]
-        rows = form[:d] + _times(loadings.T, form[d:])
-        pivot = diagonal + rows[:, :d] + _times(rows[:, d:size], loadings)
-        links = jnp.concatenate([beside, continues * rows[:, d:size], rows[:, size:] + right], 1)
-        gains = _times(inverse(pivot)[0], links)
-        kept = continues * jnp.pad(form[d:, d:], ((d, 0), (d, 0)))
-        return kept - _times(links[:, :size].T, gains), (pivot, gains)
+        rows, beside = form[:d] + _times(loadings.T, form[d:]), -slopes.T * precision[None]
+        own = diagonal + rows[:, :d] + _times(rows[:, d:size], loadings)
+        pivot = own - _times(beside, slopes)
+        links = jnp.concatenate([continues * rows[:, d:size], rows[:, size:] + right], 1)
+        gains = _times(inverse(pivot)[0], jnp.concatenate([beside, links], 1))
+        # The next state's block is W less a matrix that is nearly W where the noise is small. This form of it
+        # does not cancel.
+        top = -_times(gains[:, :d].T, jnp.concatenate([_times(own, undone), links], 1))
+        below = continues * form[d:, d:] - _times(links[:, :kinds].T, gains[:, d:])
+        return jnp.vstack([top, jnp.hstack([top[:, d:size].T, below])]), (pivot, gains)
 
-    return jax.lax.scan(node, jnp.zeros((size, size + columns)), (matrix, right))[1]
+    return jax.lax.scan(node, jnp.zeros((size, size + columns)), (matrix, _undone(matrix.slopes), right))[1]
 
 
 def log_determinant(pivots: Array) -> Array:

@@ -31,7 +31,9 @@ def minimize(
         value, gradient, extra = objective(now.x + now.move, now.extra)
         slope, first = now.gradient @ now.move, now.trials == 0
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        better = first | (finite & (value <= now.value + 1e-4 * slope + 1e-11))
+        # Near the end the value's rounding hides the gain, and the slope must show it.
+        flatter = (value <= now.value + 1e-4) & (jnp.abs(gradient @ now.move) < -0.9 * slope)
+        better = first | (finite & ((value <= now.value + 1e-4 * slope) | flatter))
         inverse = jnp.where(
             better & ~first, _updated(now.inverse_hessian, now.move, gradient - now.gradient), now.inverse_hessian
         )
@@ -45,7 +47,7 @@ def minimize(
         return jax.tree.map(lambda a, b: jnp.where(better, a, b), new, old)
 
     def going(now: Descent) -> Array:
-        steep = jnp.abs(jnp.where(jnp.diag(metric) > 0, now.gradient, 0.0)).max() > 2e-5
+        steep = jnp.abs(jnp.where(jnp.diag(metric) > 0, now.gradient, 0.0)).max() > 1e-4
         return (now.trials == 0) | (steep & (now.trials < budget) & (jnp.abs(now.move).max() > _SHORTEST))
 
     zeros = jnp.zeros_like(x)

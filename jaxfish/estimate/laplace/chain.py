@@ -84,9 +84,9 @@ class Chain(eqx.Module):
         pulls = jnp.repeat(exactness * total.value * total.slope[0], self.period, -1)
 
         def entry(a: int, b: int) -> Array:
-            own = self.live * weights[a] * (jnp.arange(len(after)) > 0) + 1 - self.live if a == b else 0.0
+            own = (1 - self.live) * (a == b)
             for c, step in enumerate(steps):
-                own += after * weights[c] * step.squared(a, b, step.value - jnp.roll(u[c], -1), exactness)
+                own += exactness * after * weights[c] * (step.value - jnp.roll(u[c], -1)) * step.curve[a][b]
             own += sum(pull * flow.curve[a][b] for pull, flow in zip(pulls, flows, strict=True))
             return own + jnp.zeros_like(after).at[self.nodes].add(point.squared(a, b, point.value, exactness))
 
@@ -94,7 +94,8 @@ class Chain(eqx.Module):
         starts = jnp.arange(len(after)) % self.period == 0
         return Banded(
             diagonal=jnp.stack([upper[min(pair), max(pair)] for pair in pairs], -1).reshape(-1, d, d),
-            beside=jnp.stack([-after * weights[c] * steps[c].slope[a] for a, c in pairs], -1).reshape(-1, d, d),
+            slopes=jnp.stack([steps[c].slope[a] for c, a in pairs], -1).reshape(-1, d, d),
+            precision=after[:, None] * weights[None],
             loadings=jnp.stack([slope for flow in flows for slope in flow.slope], -1).reshape(-1, len(flows), d),
             stiffness=starts[:, None] * jnp.repeat(total.squared(0, 0, total.value, exactness).T, self.period, 0),
             continues=1.0 - jnp.roll(starts, -1),

@@ -12,6 +12,7 @@ from jaxfish.estimate.laplace.chain import Chain
 
 _MOST_STEPS = 60
 _SETTLED = 1e-9  # A Newton step that promises less than this is the last.
+_ROUNDING = 1e-6  # Of the density, where the states have almost no noise.
 _NEAR = 30.0  # Further from the mode than this, Gauss-Newton's steps are the better.
 
 
@@ -44,11 +45,11 @@ def mode(chain: Chain, u: Array) -> tuple[Array, Array]:
 
         def too_far(trial: tuple[Array, Array]) -> Array:
             length, value = trial
-            return ~(value <= now.value - 0.05 * length * promise + 1e-9) & (length > 1e-4) & usable
+            return ~(value <= now.value - 0.05 * length * promise + _ROUNDING) & (length > 1e-4) & usable
 
         first = 3 * jnp.minimum(1.0, 2 / jnp.abs(move).max()), jnp.asarray(jnp.inf)
         length, value = jax.lax.while_loop(too_far, lambda t: (t[0] / 3, chain.squares(now.u + t[0] / 3 * move)), first)
-        moved = usable & (value <= now.value + 1e-9)
+        moved = usable & (value <= now.value + _ROUNDING)
         exactness = jnp.where(
             usable & (promise < _NEAR), jnp.where(now.exactness == 0, 1.0, jnp.minimum(now.exactness + 0.4, 1)), 0.0
         )

@@ -26,6 +26,8 @@ DERIVED = ("r", "b_msy", "f_msy", "beta", "beta_effort")
 """What else may have a prior. Then comes each index's alpha."""
 MSY, K, N, SB, SF, SC, B, Q_EFFORT, S_EFFORT = range(len(SHARED))
 TAIL_FREEDOM = 4.0
+LEAST_SB = 2e-4
+"""Below this a penalty rises. An index that is another model's output would take sb down until rounding rules."""
 _T_CONSTANT = math.log(math.sqrt(TAIL_FREEDOM) * scipy.special.beta(0.5, TAIL_FREEDOM / 2))
 
 
@@ -157,6 +159,7 @@ class Production(Chain):
             + normalizer(weights.points, points, heavy * (series > 1))
             + normalizer(weights.priors, 0.0, False)
             + (priors**2).sum() / 2
+            + 10 * jnp.maximum(math.log(LEAST_SB) - self.theta[SB], 0.0) ** 3
         )
 
 

@@ -17,7 +17,7 @@ from jaxfish.core.results import Result
 from jaxfish.core.status import Status
 from jaxfish.estimate.result import Estimate, IndexFit, estimates_frame, estimates_text, require_drawable
 from jaxfish.manage.state_space import search
-from jaxfish.manage.state_space.model import SB, Found, K, factors_hold
+from jaxfish.manage.state_space.model import LEAST_SB, SB, Found, K, factors_hold
 from jaxfish.manage.state_space.search import Peak
 from jaxfish.manage.state_space.setup import INITIAL, Setup, numbered, used_names
 from jaxfish.stocks.surplus_production import SurplusProduction
@@ -253,21 +253,30 @@ def _compared(time: np.ndarray, observed: np.ndarray, log_fitted: np.ndarray, sp
     return IndexFit(time, observed, interval(log_fitted, 0)[0], np.log(observed) - log_fitted, spread.value)
 
 
+def _cautions(delta: Delta) -> list[str]:
+    setup, at, catch = delta.setup, delta.at, delta.setup.data.catch
+    depletion = math.exp(at.solved.u[0, 0])
+    cautions = {
+        "The fit has an F above 16 a year, or starts below 0.001 K. Give initial_depletion a prior.": not search.credible(
+            at
+        ),
+        "The stochastic reference points fail at this Fmsy and sb, so status uses the deterministic ones.": not delta.stochastic,
+        f"The fit starts at {depletion:.2g} of K, though the first catches are small. If the fishery was new then, "
+        "give --prior initial_depletion=0.9,0.2.": depletion < 0.3 and catch[0] < catch.max() / 10,
+        f"sb is on its lower limit of about {LEAST_SB:g}: the fit finds no noise in biomass.": at.theta[SB]
+        < math.log(LEAST_SB),
+        "The index is fitted almost without error. If it is another model's output, the intervals are too narrow.": at.theta[
+            setup.names.index("si")
+        ]
+        < math.log(0.005),
+    }
+    return [caution for caution, applies in cautions.items() if applies]
+
+
 def _findings(delta: Delta, status: str) -> list[str]:
     peak, names = delta.peak, [delta.setup.names[i] for i in delta.setup.free]
     if status == "ok":
-        fallback = "The stochastic reference points fail at this Fmsy and sb, so status uses the deterministic ones."
-        catch, depletion = delta.setup.data.catch, math.exp(peak.at.solved.u[0, 0])
-        odd_start = (
-            f"The fit starts at {depletion:.2g} of K, though the first catches are small. If the fishery was new then, "
-            "give --prior initial_depletion=0.9,0.2."
-        )
-        absurd = "The fit has an F above 16 a year, or starts below 0.001 K. Give initial_depletion a prior."
-        return (
-            [absurd] * (not search.credible(peak.at))
-            + [fallback] * (not delta.stochastic)
-            + [odd_start] * bool(depletion < 0.3 and catch[0] < catch.max() / 10)
-        )
+        return _cautions(delta)
     if not np.isfinite(peak.hessian).all():
         return ["The states have no clear mode near the best fit. Try --shape schaefer, or --prior sb=0.1,0.5."]
     if status == "not_converged":

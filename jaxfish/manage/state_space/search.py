@@ -56,6 +56,8 @@ class Peak(NamedTuple):
     """Each array gains a last axis."""
     hessian: np.ndarray
     gradient: np.ndarray
+    noises: np.ndarray
+    """Which of the free parameters are standard deviations."""
 
     @property
     def definite(self) -> bool:
@@ -65,8 +67,9 @@ class Peak(NamedTuple):
     def converged(self) -> bool:
         if not (self.definite and np.abs(self.gradient).max() < SMALL_GRADIENT and np.isfinite(objective(self.at))):
             return False
-        # On a slope that only flattens out, the gradient is small too, but Newton's step is not.
-        return bool(np.abs(np.linalg.solve(self.hessian, self.gradient)).max() < 0.1)
+        # On a slope that only flattens out, the gradient is small too, but Newton's step is not. That is allowed
+        # of a standard deviation alone, which may be as good as zero.
+        return bool(np.abs(np.linalg.solve(self.hessian, self.gradient)[~self.noises]).max(initial=0) < 0.1)
 
 
 def peak_at(setup: Setup, at: Found) -> Peak:
@@ -76,7 +79,13 @@ def peak_at(setup: Setup, at: Found) -> Peak:
     with np.errstate(invalid="ignore"):
         slopes = jax.tree.map(lambda a, b: (a - b) / (2 * _STEP), above, below)
         hessian = slopes.solved.gradient[0][setup.free] + 0 * slopes.solved.marginal.value
-    return Peak(at, slopes, (hessian + hessian.T) / 2, at.solved.gradient[0][setup.free])
+    return Peak(
+        at,
+        slopes,
+        (hessian + hessian.T) / 2,
+        at.solved.gradient[0][setup.free],
+        np.array([setup.names[i][0] == "s" for i in setup.free]),
+    )
 
 
 def settled(setup: Setup, found: Found) -> Peak:
