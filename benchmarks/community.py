@@ -1,4 +1,7 @@
-"""The North Sea community on one core, beside mizer's recorded times, and how its two schemes converge."""
+"""The North Sea community on one core, beside mizer's recorded times, and how its two schemes converge.
+
+Errors are in each living species' steady biomass at effort 1, against "fitted" with 800 bins.
+"""
 
 import os
 
@@ -26,7 +29,7 @@ def steady_yield(effort):
 
 
 _, compiling, warm = first_and_warm(lambda: century(1.0), 10)
-print(f"100 years: {warm:.3f} s ({compiling:.0f} s to compile). mizer's recorded 3.3 s: {3.3 / warm:.0f}")
+print(f"100 years: {warm:.3f} s ({compiling:.0f} s to compile); mizer's recorded 3.3 s is {3.3 / warm:.0f} times that")
 _, compiling, warm = first_and_warm(lambda: jf.sweep(steady_yield, np.linspace(0, 2, 50), chunk_size=5), 2)
 print(f"a 50-point curve of steady yields: {warm:.2f} s ({compiling:.0f} s to compile)")
 catch = jax.jit(lambda effort: century(effort).catch[-1].sum())
@@ -48,5 +51,5 @@ for scheme, bins in (("upwind", 100), ("upwind", 400), ("fitted", 100)):
     ours = biomass(scheme, bins)
     errors = np.abs(ours[fine > 0] / fine[fine > 0] - 1)
     print(
-        f"{scheme}, {bins} bins: median error {np.median(errors):.1%}, greatest {errors.max():.1%}; {(ours > 0).sum()} live"
+        f"{scheme}, {bins} bins: median error {np.median(errors):.1%}, up to {errors.max():.1%}; {sum(ours > 0)} live"
     )

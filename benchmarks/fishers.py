@@ -1,4 +1,7 @@
-"""Fishers on a size spectrum: as their number grows, against the paper's method, and the cost of a gradient."""
+"""Fishers on a size spectrum: as their number grows, against the paper's method, and the cost of a gradient.
+
+The baseline is the same model in NumPy, with SciPy's BDF at rtol 1e-4 between decisions.
+"""
 
 import jax
 import numpy as np

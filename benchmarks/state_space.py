@@ -14,18 +14,17 @@ from common import data_file, first_and_warm
 import jaxfish as jf
 from jaxfish.manage.state_space import refits
 
-import state_space
+import dense_state_space
 
 data = jf.read(data_file("series/polacheck_albacore.csv"))
 result, compiling, warm = first_and_warm(lambda: jf.assess(data, diagnostics="none"), 10)
-print(
-    f"a fit with intervals and advice: {warm:.3f} s ({compiling:.0f} s to compile). SPiCT's recorded 3.3 s: {3.3 / warm:.0f}"
-)
+print(f"a fit with intervals and advice: {warm:.3f} s ({compiling:.0f} s to compile)")
+print(f"SPiCT's recorded 3.3 s is {3.3 / warm:.0f} times that")
 warm = first_and_warm(lambda: refits.retrospective(result.fit._delta, 5, lambda f, xs: list(map(f, xs))), 5)[2]
-print(f"five peels: {warm:.2f} s. SPiCT's recorded 21 s: {21 / warm:.0f}")
+print(f"five peels: {warm:.2f} s; SPiCT's recorded 21 s is {21 / warm:.0f} times that")
 print(f"with every check: {first_and_warm(lambda: jf.assess(data))[2]:.2f} s")
 for years in (25, 100, 250):
-    catch, index, _ = state_space.simulate(1, years, sf=0.05)
+    catch, index, _ = dense_state_space.simulate(1, years, sf=0.05)
     series = jf.Observations(np.arange(years), catch, index)
     result, _, warm = first_and_warm(lambda series=series: jf.assess(series, diagnostics="none"))
     print(f"{years} years: {warm:.2f} s, {warm / years * 1e3:.1f} ms a year, {result.status}")

@@ -8,9 +8,9 @@ import numpy as np
 import jaxfish as jf
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-import state_space
+import dense_state_space
 
-series = {str(seed): state_space.simulate(seed) for seed in range(500)}
+series = {str(seed): dense_state_space.simulate(seed) for seed in range(500)}
 data = {name: jf.Observations(np.arange(30), catch, index) for name, (catch, index, _) in series.items()}
 table = jf.assess(data, diagnostics="none").to_frame().assign(truth=[one[2] for one in series.values()])
 good = table[table.converged]

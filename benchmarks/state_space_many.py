@@ -1,4 +1,7 @@
-"""The state-space method on the 404 stocks, against SPiCT's recorded fits. Give a CSV from --out to score it alone."""
+"""The state-space method on the 404 stocks, against SPiCT's recorded fits.
+
+It runs `jaxfish assess --by stock`. A stock is usable with 15 index values. A CSV from `--out` may be given to score.
+"""
 
 import resource
 import subprocess
@@ -14,7 +17,7 @@ with tempfile.TemporaryDirectory() as folder:
     if not out.exists():
         stocks = data_file("many/cmsy_404_stocks.csv")
         command = [sys.executable, "-m", "jaxfish", "assess", stocks, "--by", "stock", "--out", out]
-        seconds = timed(lambda: subprocess.run(command, check=True))[1]
+        seconds = timed(lambda: subprocess.run(command, check=True, stdout=sys.stderr))[1]
         print(f"{seconds:.0f} s, {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20:.2f} GB")
     ours = pd.read_csv(out, index_col="stock")
 
@@ -22,9 +25,10 @@ usable = ours.loc[list(usable_stocks())]
 checks = usable.failed_checks.fillna("")
 print(f"of {len(usable)} usable stocks, {usable.converged.mean():.1%} converge")
 print(f"{(usable.converged & ~checks.str.contains('precision')).mean():.1%} also pass the precision check")
-print(usable.reason.dropna().str.split(r"[:.]").str[0].value_counts().to_string())
+print(f"{usable.warnings.str.contains('lower limit').sum()} have sb on its lower limit. Those that do not converge:")
+print(usable.reason.dropna().str.split(r"[:.]").str[0].value_counts().to_string(header=False))
 theirs = pd.read_csv(data_file("spict/cmsy_fits.csv"), index_col="stock").query("converged")
 gap = (ours.objective - theirs.objective)[theirs.index]
 print(f"of SPiCT's {len(gap)} converged fits, ours is within 0.01 or better on {(gap <= 0.01).mean():.1%}")
-print(f"and better on {(gap < -0.01).sum()}. The rest:\n{gap[~(gap <= 0.01)].to_string()}")
+print(f"and better on {(gap < -0.01).sum()}. The rest:\n{gap[~(gap <= 0.01)].to_string(header=False)}")
 assert (gap <= 0.01).mean() >= 0.95 and usable.converged.mean() >= 0.85

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxfish.core import runtime as _runtime  # noqa: F401
 
 if TYPE_CHECKING:
+    from jaxfish.batch.members import Scenarios as Scenarios
     from jaxfish.batch.sweep import sweep as sweep
     from jaxfish.core.domains import nonnegative as nonnegative
     from jaxfish.core.domains import positive as positive
@@ -79,6 +80,7 @@ if TYPE_CHECKING:
     from jaxfish.stocks.surplus_production import SurplusProduction as SurplusProduction
 
 _HOMES = {
+    "Scenarios": "batch.members",
     "sweep": "batch.sweep",
     "nonnegative": "core.domains",
     "positive": "core.domains",

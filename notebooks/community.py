@@ -41,9 +41,7 @@ if not QUICK:
 # %%
 _, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
 for name, steady in results.items():
-    print(
-        f"{name}: yield {steady.yield_rate.sum():.3g}; the worst-off species has {shares(steady).min():.0%} of its spawners"
-    )
+    print(f"{name}: yield {steady.yield_rate.sum():.3g}; worst-off spawners {shares(steady).min():.0%}")
     left.semilogx(stock.sizes, steady.yield_spectrum().sum(0), label=name)
     right.loglog(stock.w_max, shares(steady), "o-")
 left.set(xlabel="Body mass (g)", ylabel="Yield per log mass (g a year)", xlim=(0.5, None))

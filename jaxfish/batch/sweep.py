@@ -1,92 +1,130 @@
-"""`vmap` in chunks, over all local cores."""
+"""`vmap` in chunks, on cores, devices or a cluster, with a store to resume from."""
 
+import functools
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
-from jaxfish.batch.workers import in_parallel, is_traced
-from jaxfish.core.errors import InputError, require_count
+from jaxfish.batch import store as stores
+from jaxfish.batch.labelled import Swept, stored_names
+from jaxfish.batch.members import Rows, Scenarios, is_key
+from jaxfish.batch.program import Sketch, bytes_needed, run_chunk
+from jaxfish.batch.workers import is_traced, on_cluster, on_threads, shown
+from jaxfish.core.errors import InputError, require_count, require_number
 from jaxfish.core.runtime import SAFE_PROGRAMS
-
-_LARGEST_CHUNK = 1024
-_LEAST_CHUNKS = 8
 
 
 def sweep(
-    function: Callable[[Any], Any], inputs: Any, *, chunk_size: int | None = None, progress: bool | None = None
+    function: Callable[[Any], Any],
+    inputs: Any,
+    *,
+    chunk_size: int | None = None,
+    memory: float = 2e9,
+    client: Any = None,
+    store: str | os.PathLike | None = None,
+    lazy: bool = False,
+    progress: bool | None = None,
 ) -> Any:
-    """What `jax.vmap(function)(inputs)` would return, computed in chunks on all cores.
+    """What `jax.vmap(function)(inputs)` would return, computed in chunks on all local cores or devices.
 
     Args:
         function: A pure function of one member of the batch. It is compiled once.
-        inputs: A pytree whose arrays share a leading axis.
-        chunk_size: The members computed together, which bounds the working memory. At most 1024 by default.
+        inputs: A pytree whose arrays share a leading axis, a list of stocks or fisheries of one kind, or
+            `Scenarios`. With `Scenarios` the result is labelled, for pandas and xarray.
+        chunk_size: The members computed together. By default it is chosen to fit `memory`.
+        memory: The working memory to keep within, in bytes.
+        client: A `dask.distributed.Client` to run the chunks on. It needs the [cluster] extra.
+        store: A folder for each finished chunk. Running again does only what is missing. A store of other inputs or
+            of another function is refused.
+        lazy: Whether to leave the results in the store, and return a labelled view that reads them on demand.
         progress: Whether to show a progress bar. By default it shows on a terminal only.
     """
-    arrays, shared = eqx.partition(inputs, eqx.is_array)
-    count = _count(arrays)
+    members = inputs if isinstance(inputs, Scenarios) else Rows(inputs)
+    if lazy and store is None:
+        raise InputError("lazy leaves the results in a store. Give store=FOLDER.")
+    sketch = Sketch.of(function, first := members.take(np.zeros(1, int)))
+    if sketch.is_traced or is_traced((first, jnp.zeros(()) + 1)):
+        if store is not None or client is not None:
+            raise InputError(
+                "A store or a client cannot be used under jit, vmap or grad. Put those inside the function."
+            )
+        return eqx.filter_vmap(function)(members.take(np.arange(members.count)))
+    threads = SAFE_PROGRAMS if jax.default_backend() == "cpu" and jax.local_device_count() == 1 else 1
     if chunk_size is None:
-        chunk_size = min(_LARGEST_CHUNK, 2 ** math.ceil(math.log2(math.ceil(count / _LEAST_CHUNKS))))
+        chunk_size = _fitting(function, members, sketch, require_number("memory", memory) / threads, client is None)
     require_count("chunk_size", chunk_size)
-    if is_traced((arrays, jnp.zeros(()) + 1)):  # Under jit, chunks would only be compiled one after another.
-        return eqx.filter_vmap(function)(inputs)
-    arrays = jax.tree.map(_on_host, arrays)
-
-    def run(members: np.ndarray) -> Any:
-        chunk = eqx.combine(jax.tree.map(lambda leaf: leaf[members], arrays), shared)
-        return jax.tree.map(_on_host, _batched(function, chunk))
-
-    chunks = in_parallel(
-        run, chunk_rows(count, min(chunk_size, count)), label="Sweeping", progress=progress, threads=SAFE_PROGRAMS
+    size, names, shapes = (
+        min(int(chunk_size), members.count),
+        stored_names(sketch.outputs),
+        jax.tree.leaves(sketch.outputs),
     )
-    return jax.tree.map(lambda *parts: _joined(parts, count), *chunks)
+    forms = [jax.eval_shape(jax.random.key_data, shape) if is_key(shape) else shape for shape in shapes]
+    folder = None if store is None else Path(store)
+    if folder is not None:
+        outputs = [[name, list(form.shape), str(form.dtype)] for name, form in zip(names, forms, strict=True)]
+        identity = {
+            "inputs": members.digest(),
+            "code: the function, or the version of jaxfish or JAX, differs": sketch.digest() + str(names),
+        }
+        details = {"count": members.count, "chunk_size": size, "axes": members.axes, "outputs": outputs}
+        size = stores.claim(folder, stores.SWEEP, identity, details)["chunk_size"]
+    arrays = None if lazy else [np.empty((members.count, *form.shape), form.dtype) for form in forms]
+    finished = _finished(functools.partial(run_chunk, function), members, size, len(forms), folder, client, threads)
+    for number, chunk in shown(finished, math.ceil(members.count / size), "Sweeping", progress):
+        for array, part in zip(arrays or (), chunk, strict=False):
+            array[number * size : (number + 1) * size] = part
+    if arrays is None:
+        return Swept.open(folder)  # pyright: ignore[reportArgumentType]
+    leaves = [
+        jax.random.wrap_key_data(x, impl=shape.dtype._impl) if is_key(shape) else jax.device_put(x)
+        for x, shape in zip(arrays, shapes, strict=True)
+    ]
+    values = eqx.combine(jax.tree.structure(sketch.outputs).unflatten(leaves), sketch.static)
+    columns = {name: list(form.shape) for name, form in zip(names, forms, strict=True)}
+    return values if members.axes is None else Swept(members.axes, values, columns, arrays)  # pyright: ignore
+
+
+def _fitting(function: Callable[[Any], Any], members: Any, sketch: Sketch, memory: float, local: bool) -> int:
+    size = min(sketch.chunk_size(members.count, memory), members.count)
+    if local and size > 1 and (needed := bytes_needed(function, members.take(np.zeros(size, int)))) > memory:
+        return max(1, int(0.9 * size * memory / needed))
+    return size
+
+
+def _finished(
+    work: Callable[[Any], Any], members: Any, size: int, columns: int, folder: Path | None, client: Any, threads: int
+) -> Iterator[tuple[int, list[np.ndarray]]]:
+    """Each chunk once, from the store or newly computed."""
+    missing = []
+    for number in range(math.ceil(members.count / size)):
+        if folder is not None and (stored := stores.read_chunk(folder, number, range(columns))) is not None:
+            yield number, stored
+        else:
+            missing.append(number)
+    theirs = []
+
+    def tasks() -> Iterator[tuple[int, int, Any]]:
+        for number in missing:
+            if folder is not None and stores.read_chunk(folder, number, range(columns)) is not None:
+                theirs.append(number)  # Another driver has done it meanwhile.
+            else:
+                rows = number * size + np.arange(size)
+                yield number, int((rows < members.count).sum()), members.take(rows.clip(max=members.count - 1))
+
+    for number, chunk in on_threads(work, tasks(), threads) if client is None else on_cluster(work, tasks(), client):
+        if folder is not None:
+            stores.write_chunk(folder, number, chunk)
+        yield number, chunk
+    yield from ((number, stores.read_chunk(folder, number, range(columns))) for number in theirs)  # pyright: ignore
 
 
 def chunk_rows(count: int, size: int) -> list[np.ndarray]:
     """The members of each chunk. The last chunk repeats its last member, to keep the one compiled shape."""
     return [np.minimum(np.arange(first, first + size), count - 1) for first in range(0, count, size)]
-
-
-@eqx.filter_jit
-def _batched(function: Callable[[Any], Any], chunk: Any) -> Any:
-    def member(one: Any) -> Any:
-        return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array_like(x) else x, function(one))
-
-    return eqx.filter_vmap(member)(chunk)
-
-
-def _count(arrays: Any) -> int:
-    leaves = jax.tree.leaves_with_path(arrays)
-    lengths = {f"inputs{jax.tree_util.keystr(path)}": leaf.shape[:1] for path, leaf in leaves}
-    if not lengths:
-        raise InputError("inputs holds no arrays. Give an array, or a pytree of arrays, with a row a member.")
-    if len(set(lengths.values())) > 1 or next(iter(lengths.values())) in ((), (0,)):
-        found = ", ".join(f"{name} has {length[0] if length else 'no axis'}" for name, length in lengths.items())
-        raise InputError(
-            f"Every array in inputs needs the same leading axis, of 1 or more, but {found}. "
-            "Build stocks and fisheries inside the function, from the values that vary."
-        )
-    return next(iter(lengths.values()))[0]
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _on_host(leaf: Any) -> Any:
-    movable = isinstance(leaf, jax.Array) and not _is_key(leaf) and not isinstance(leaf, Tracer)
-    return np.asarray(leaf) if movable else leaf
-
-
-def _joined(parts: tuple[Any, ...], count: int) -> Any:
-    if not eqx.is_array(parts[0]):
-        return parts[0]
-    if isinstance(parts[0], jax.Array):
-        return jnp.concatenate(parts)[:count]
-    return jax.device_put(np.concatenate(parts)[:count])

@@ -1,44 +1,116 @@
-"""Run tasks on all local cores. JAX releases the interpreter while it computes, so threads suffice."""
+"""Run tasks on all local cores, or on a Dask cluster. JAX releases the interpreter, so local threads suffice."""
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import itertools
+import queue
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
 from jax.core import Tracer
 
+from jaxfish.core.errors import InputError, extra
+
 T = TypeVar("T")
 R = TypeVar("R")
+_AHEAD = 3  # Tasks sent for each of a cluster's threads.
 
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def in_parallel(
-    work: Callable[[T], R], tasks: Sequence[T], *, label: str, progress: bool | None, threads: int
-) -> list[R]:
-    """`work` on each task, in order. With `progress=None`, a bar shows only on a terminal."""
+def on_threads(work: Callable[[T], R], tasks: Iterable[T], threads: int) -> Iterator[R]:
+    """Results as they finish. Only one task a thread is taken ahead, so memory does not grow with their number."""
+    tasks = iter(tasks)
+    yield from map(work, itertools.islice(tasks, 1))  # The first runs alone, and compiles what the rest will share.
+    pool, running = ThreadPoolExecutor(threads), set()
+    try:
+        while running := running | {
+            pool.submit(work, task) for task in itertools.islice(tasks, threads + 1 - len(running))
+        }:
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            yield from (future.result() for future in done)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
-    def results() -> Iterable[R]:
-        # The first task runs alone, so that it compiles once what the rest will share.
-        first = work(tasks[0])
-        yield first
-        if is_traced(first):  # A transform is at work outside, and its values cannot pass to other threads.
-            yield from map(work, tasks[1:])
-            return
-        pool = ThreadPoolExecutor(threads)
-        try:
-            yield from pool.map(work, tasks[1:])
-        finally:
-            pool.shutdown(cancel_futures=True)
 
-    if len(tasks) < 2:
-        return [work(task) for task in tasks]
-    if progress is False:
-        return list(results())
+class _Remote:
+    """A worker's copy of a job. It is unpickled once, and its first task runs alone."""
+
+    known: dict[str, "_Remote"] = {}  # noqa: RUF012
+
+    def __init__(self) -> None:
+        self.lock, self.work = threading.Lock(), None
+
+    @classmethod
+    def run(cls, name: str, pickled: bytes, x64: bool, task: Any) -> Any:
+        jax.config.update("jax_enable_x64", x64)  # A worker does not inherit it.
+        job, loads = cls.known.setdefault(name, cls()), extra("cloudpickle", "cluster").loads
+        for old in list(cls.known)[:-8]:
+            cls.known.pop(old, None)
+        with job.lock:
+            if job.work is None:
+                result = (work := loads(pickled))(loads(task))
+                job.work = work
+                return result
+        return job.work(loads(task))
+
+
+def on_cluster(work: Callable[[T], R], tasks: Iterable[T], client: Any) -> Iterator[R]:
+    """The same, on Dask. It runs again whatever a lost worker held."""
+    distributed, dumps = extra("distributed", "cluster"), extra("cloudpickle", "cluster").dumps
+    if not isinstance(client, distributed.Client):
+        raise InputError(f"client must be a dask.distributed.Client, but is {client!r}.")
+    name, tasks, finished, running = uuid.uuid4().hex, iter(tasks), queue.SimpleQueue(), set()
+    # As a task's result it can be made again, which scattered data cannot.
+    pickled = client.submit(bytes, dumps(work), key=f"jaxfish-job-{name}")
+    try:
+        while True:
+            room = _AHEAD * max(sum(client.nthreads().values()), 1) - len(running)
+            for task in itertools.islice(tasks, max(room, 0)):
+                arguments = name, pickled, jax.config.jax_enable_x64, dumps(task)  # pyright: ignore
+                running.add(future := client.submit(_Remote.run, *arguments, pure=False))
+                future.add_done_callback(finished.put)
+            if not running:
+                return
+            future = finished.get()
+            result = future.result()
+            running.remove(future)
+            yield result
+    finally:
+        if running and client.status == "running":
+            client.cancel(list(running))
+
+
+def local_cluster(workers: int) -> Any:
+    """A client of that many processes, bound to this machine alone and with no dashboard."""
+    return extra("distributed", "cluster").Client(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        memory_limit=0,
+    )
+
+
+def shown(results: Iterable[R], total: int, label: str, progress: bool | None) -> Iterable[R]:
+    """With `progress=None`, a bar shows only on a terminal."""
+    if progress is False or total < 2:
+        return results
     from rich.console import Console
     from rich.progress import track
 
     console = Console(stderr=True, force_terminal=progress)
-    return list(track(results(), label, len(tasks), console=console, transient=True, disable=not console.is_terminal))
+    return track(results, label, total, console=console, transient=True, disable=not console.is_terminal)
+
+
+def in_parallel(work: Callable[[T], R], tasks: Sequence[T], threads: int) -> list[R]:
+    """`work` on each task, in order."""
+    if threads == 1:
+        return [work(task) for task in tasks]
+    found = dict(on_threads(lambda item: (item[0], work(item[1])), enumerate(tasks), threads))
+    return [found[i] for i in range(len(tasks))]

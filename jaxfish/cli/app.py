@@ -9,6 +9,8 @@ from typing import Annotated, Literal
 import cyclopts
 from cyclopts import App, Parameter
 
+from jaxfish.core.errors import InputError, MissingExtra
+
 app = App(
     name="jaxfish",
     help="Differentiable fisheries models. Exit status: 0 for a result, 1 for a failed fit, 2 for bad input.",
@@ -53,6 +55,9 @@ def assess(
     effort: str | None = None,
     out: Path | None = None,
     save: Path | None = None,
+    store: Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
     figure: Path | None = None,
     as_json: Annotated[bool, Parameter(name="--json")] = False,
 ) -> int:
@@ -79,6 +84,9 @@ def assess(
         index: An index column. May be repeated.
         effort: The effort column.
         out: Write a CSV file with a row for each stock.
+        store: With --by, a folder for each finished stock. Running again resumes.
+        workers: With --by, run on this many Dask processes on this machine.
+        scheduler: With --by, run on the Dask cluster at this address.
         save: Write the assessment, its data and its settings as JSON, for jaxfish.load.
         figure: Save a figure, as PNG, PDF or SVG.
         as_json: Print JSON and nothing else.
@@ -101,7 +109,9 @@ def assess(
         "advice_year": advice_year,
         "catches": catch_option,
     }
-    return commands.assess(files, columns, options, commands.Outputs(out, figure, as_json, save))
+    with commands.cluster(workers, scheduler) as client:
+        options |= {"client": client, "store": store}
+        return commands.assess(files, columns, options, commands.Outputs(out, figure, as_json, save))
 
 
 @app.command
@@ -186,17 +196,46 @@ def read(
     return commands.read(files, {"time": time, "catch": catch, "index": index, "effort": effort}, as_json)
 
 
+@app.command
+def sweep(
+    scenarios: Path,
+    /,
+    *,
+    out: Path,
+    chunk_size: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> int:
+    """Run a grid of stocks and fisheries from a TOML file. Running again resumes.
+
+    Args:
+        scenarios: The file. It is data, and never runs code.
+        out: A folder for the finished chunks, and for results.csv.
+        chunk_size: The runs computed together.
+        workers: Run on this many Dask processes on this machine.
+        scheduler: Run on the Dask cluster at this address.
+    """
+    from jaxfish.cli import commands
+
+    with commands.cluster(workers, scheduler) as client:
+        return commands.sweep(scenarios, out, chunk_size, client)
+
+
+@app.command
+def info() -> int:
+    """Show the versions, the devices, the precision and the cache of compiled programs."""
+    from jaxfish.cli import commands
+
+    return commands.info()
+
+
 def run(arguments: list[str]) -> int:
     """Run a command, and return its exit status."""
     try:
         return app(arguments, exit_on_error=False) or 0
     except cyclopts.CycloptsError:
         return 2
-    except ValueError as error:
-        from jaxfish.core.errors import InputError
-
-        if not isinstance(error, InputError):
-            raise
+    except (InputError, MissingExtra) as error:
         print(f"jaxfish: {error}", file=sys.stderr)
         return 2
 
@@ -226,6 +265,6 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 0
     except KeyboardInterrupt:
-        status = 130
+        os._exit(130)  # All that was finished is on disk, and what still runs is not waited for.
     gc.freeze()  # Spares a last collection on the way out.
     sys.exit(status)

@@ -1,17 +1,24 @@
 """What each command does."""
 
+import collections
+import contextlib
 import json
-from collections.abc import Callable, Sequence
+import os
+import platform
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxfish as jf
+from jaxfish.batch.workers import local_cluster
 from jaxfish.cli import text
-from jaxfish.core.errors import InputError
+from jaxfish.core.errors import InputError, extra, require_count
+from jaxfish.core.files import require_writable, whole
+from jaxfish.core.runtime import cores
 from jaxfish.io import example
-from jaxfish.io.write import require_writable, whole, write_csv
+from jaxfish.io.write import write_csv, write_rows
 from jaxfish.manage.assessment import Assessment, Assessments
 
 _FIGURE_TYPES = (".png", ".pdf", ".svg")
@@ -136,3 +143,49 @@ def demo(figure: Path, table: Path | None) -> int:
             temporary.write_bytes(example.FILE.read_bytes())
         print(f"Wrote {table}")
     return 0 if result.ok else 1
+
+
+@contextlib.contextmanager
+def cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    if workers is None and scheduler is None:
+        yield None
+        return
+    if workers is not None and scheduler is not None:
+        raise InputError("Give --workers or --scheduler, not both.")
+    require_count("--workers", 1 if workers is None else workers)
+    try:
+        client = local_cluster(workers) if workers else extra("distributed", "cluster").Client(scheduler, timeout=20)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach the cluster: {error}. Check --scheduler.") from None
+    with client:
+        yield client
+
+
+def sweep(scenarios: Path, out: Path, chunk_size: int | None, client: Any) -> int:
+    from jaxfish.io.scenarios import read_scenarios
+
+    swept = jf.sweep(*read_scenarios(scenarios), store=out, lazy=True, chunk_size=chunk_size, client=client)
+    statuses = collections.Counter()
+
+    def rows() -> Iterator[Any]:
+        for frame in swept.frames():
+            statuses.update(frame["status"])
+            yield from frame.itertuples(index=False)
+
+    write_rows(out / "results.csv", next(swept.frames()).columns, rows())
+    print(f"{statuses.total()} runs: {', '.join(f'{count} {name}' for name, count in statuses.most_common())}")
+    print(f"Wrote {out / 'results.csv'}")
+    return 0
+
+
+def info() -> int:
+    import jax
+
+    cache = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    files = [file.stat().st_size for file in Path(cache).glob("*")] if cache else []
+    print(f"jaxfish {jf.__version__}, JAX {jax.__version__}, Python {platform.python_version()}")
+    print(f"Devices: {', '.join(f'{one.platform}:{one.id} ({one.device_kind})' for one in jax.local_devices())}")
+    print(f"Cores: {cores()}")
+    print(f"Precision: {jax.numpy.result_type(float)}")
+    print(f"Cache: {cache}, {len(files)} files, {sum(files) / 1e6:.0f} MB" if cache else "Cache: none")
+    return 0

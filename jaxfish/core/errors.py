@@ -11,6 +11,10 @@ class InputError(ValueError):
     """Input that cannot be used. The message names the field, what was found and what to do."""
 
 
+class MissingExtra(ImportError):
+    """An optional dependency is not installed."""
+
+
 def listing(items: Iterable[Any], most: int = 12) -> str:
     """Join items with commas, and cut a long list short."""
     words = [f"{item:.8g}" if isinstance(item, float) else str(item) for item in items]
@@ -46,6 +50,6 @@ def extra(module: str, name: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise ImportError(
+        raise MissingExtra(
             f'This needs {module.split(".")[0]}. In the jaxfish folder, run: pip install ".[{name}]"'
         ) from None

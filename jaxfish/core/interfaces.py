@@ -144,6 +144,10 @@ class Stock(Model):
         """Of the species, for a stock whose `by_group` totals have names."""
         return None
 
+    def specialized(self) -> "Stock":
+        """A copy in which a common value of some parameter is a plain number, so that a faster program compiles."""
+        return self
+
     def prepared(self) -> "Stock":
         """A copy that holds whatever depends on the parameters alone. A verb calls this once, before its loops."""
         return self

@@ -105,10 +105,14 @@ def _box_cox_slope(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> t
     return jax.jvp(_any_box_cox, primals, (jnp.zeros_like(x) if isinstance(dx, SymbolicZero) else dx, dpower))
 
 
-@jax.jit
+_jitted_box_cox = jax.jit(_box_cox)
+
+
 def box_cox(x: ArrayLike, power: ArrayLike) -> Array:
     """(x^power - 1) / power for x > 0 and one power, which is log(x) at power = 0."""
-    return _box_cox(jnp.asarray(x, float), jnp.asarray(power, float))
+    if isinstance(power, int) and power == 1:
+        return jnp.subtract(x, 1.0)
+    return _jitted_box_cox(jnp.asarray(x, float), jnp.asarray(power, float))
 
 
 @jax.jit

@@ -212,9 +212,7 @@ def calibrate(
     labels = [label for name in names for label in _labels(stock, name)]
     given = np.concatenate([np.ravel(parameters(stock)[name].value) for name in names])
     if (given <= 0).any():
-        raise InputError(
-            f"{listing(np.array(labels)[given <= 0])} must start above 0 to be calibrated. Change it, or fix the field."
-        )
+        raise InputError(f"{listing(np.array(labels)[given <= 0])} must start above 0. Change it, or fix the field.")
     low, high, centre, precision = _limits(stock, labels, given, priors, bounds or {})
     problem, seen, spread = (
         _Problem(stock, fishery, data, names),
@@ -251,7 +249,7 @@ def calibrate(
         scale, quantile = math.sqrt(2 * found.cost / spare), scipy.special.stdtrit(spare, (1 + level) / 2)
     elif error is None:
         warnings.append(
-            f"The residuals cannot show the data's error here, so it is taken as {_ASSUMED_ERROR}. Set it with error=."
+            f"The residuals cannot show the data's error, so it is taken as {_ASSUMED_ERROR}. Set it with error=."
         )
     errors = (
         scale * np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)))
@@ -269,7 +267,7 @@ def calibrate(
 def _limits(
     stock: Any, labels: list[str], given: np.ndarray, priors: Mapping[str, Any], bounds: Mapping[str, Any]
 ) -> np.ndarray:
-    """For each log factor: its two bounds, and its prior's mean and precision. A name is a field or one of its values."""
+    """For each log factor: its bounds, and its prior's mean and precision. A name is a field or one value of it."""
     fields = [label.partition("[")[0] for label in labels]
     for name in (*priors, *bounds):
         require_choice("A name in priors or bounds", name, list(dict.fromkeys([*fields, *labels])))

@@ -15,7 +15,14 @@ class Rows:
         if isinstance(source, Mapping):
             import pandas as pd
 
-            source = pd.DataFrame({name: np.atleast_1d(value) for name, value in source.items()})
+            try:
+                source = pd.DataFrame(
+                    dict(zip(source, np.broadcast_arrays(*map(np.atleast_1d, source.values())), strict=True))
+                )
+            except ValueError:
+                raise InputError(
+                    f"The columns of the {kind} table differ in length. Give one value, or one a row."
+                ) from None
         self.table: Table = source if isinstance(source, Table) else load(source, name=f"the {kind} table")
         self.used: set[str] = set()
         self.filled: list[str] = []

@@ -9,23 +9,34 @@ from typing import Any
 import numpy as np
 
 import jaxfish
+from jaxfish.batch import store
+from jaxfish.batch.labelled import Swept
 from jaxfish.core.errors import InputError
+from jaxfish.core.files import require_writable, whole
 from jaxfish.core.observations import Index, Observations
 from jaxfish.core.status import Status
 from jaxfish.estimate.result import Estimate
-from jaxfish.io.write import require_writable, whole
 from jaxfish.manage.assess import assess
-from jaxfish.manage.assessment import Assessment, Source, plain
+from jaxfish.manage.assessment import Assessment, Assessments, Source, plain
 
 FORMAT, VERSION = "jaxfish assessment", 1
 
 
-def document(assessment: Assessment) -> dict[str, Any]:
-    data = assessment.data
-    if data is None:
-        raise InputError(f"There is nothing to save. {assessment.warnings[0]}")
+def series_of(data: Observations) -> dict[str, Any]:
     series = {name: getattr(data, name) for name in ("name", "time", "catch", "effort", "step", "notes", "warnings")}
-    series["indices"] = {name: vars(index) for name, index in data.indices.items()}
+    return series | {
+        "indices": {name: vars(index) for name, index in data.indices.items()},
+        "step_known": data.step_known,
+    }
+
+
+def stock_path(folder: Path, number: int) -> Path:
+    """By number, because a stock's name must never become a path."""
+    return folder / f"stock-{number:06d}.json"
+
+
+def document(assessment: Assessment) -> dict[str, Any]:
+    series = None if assessment.data is None else series_of(assessment.data)
     head = {"format": FORMAT, "version": VERSION, "jaxfish": jaxfish.__version__}
     # JSON has no infinity, and an open limit is not the same as a missing one.
     open_ended = [name for name, estimate in assessment.estimates.items() if estimate.high == math.inf]
@@ -47,11 +58,17 @@ def save(assessment: Assessment, path: str | os.PathLike) -> None:
         temporary.write_text(text, encoding="utf-8")
 
 
-def load(path: str | os.PathLike) -> Assessment:
-    """Open what `Assessment.save` wrote. The results are the stored ones, and nothing is fitted.
+def load(path: str | os.PathLike) -> Any:
+    """Open what `Assessment.save` wrote, or the `store` of `assess` or of `sweep`. Nothing is computed.
 
-    The first use of `fit`, as by `plot` or `evaluate`, fits the stored data anew with the stored settings.
+    A sweep's results are read on demand. An assessment's are the stored ones, and the first use of its `fit`, as by
+    `plot` or `evaluate`, fits the stored data anew with the stored settings.
     """
+    if Path(path).is_dir():
+        manifest = store.read_manifest(Path(path))
+        if manifest["format"] == store.SWEEP:
+            return Swept.open(path)
+        return Assessments({name: load(stock_path(Path(path), i)) for i, name in enumerate(manifest["stocks"])})
     try:
         stored = json.loads(Path(path).read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -65,18 +82,22 @@ def load(path: str | os.PathLike) -> Assessment:
             f"{path} has format version {stored.get('version')!r}, and this reads {VERSION}. Upgrade jaxfish."
         )
     try:
-        return _restored(stored)
+        return restored(stored)
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error}). Save the assessment again.") from None
 
 
-def _restored(stored: dict[str, Any]) -> Assessment:
-    series, result, settings = stored["data"], stored["result"], dict(stored["settings"])
+def _observations(series: dict[str, Any]) -> Observations:
     indices = {name: Index(**index) for name, index in series["indices"].items()}
-    data = Observations(
-        series["time"], series["catch"], indices, **{k: series[k] for k in ("effort", "step", "name", "notes")}
-    )
-    data.warnings = tuple(series["warnings"])
+    options = {name: series[name] for name in ("effort", "step", "name", "notes")}
+    data = Observations(series["time"], series["catch"], indices, **options)
+    data.warnings, data.step_known = tuple(series["warnings"]), series["step_known"]
+    return data
+
+
+def restored(stored: dict[str, Any]) -> Assessment:
+    series, result, settings = stored["data"], stored["result"], dict(stored["settings"])
+    data = None if series is None else _observations(series)
     estimates = {
         name: Estimate(*np.array([row[k] for k in Estimate._fields], float).tolist())
         for name, row in result["estimates"].items()
@@ -85,7 +106,7 @@ def _restored(stored: dict[str, Any]) -> Assessment:
     objective = float(np.array(result["objective"], float))
 
     def refit() -> Any:
-        fit: Any = assess(data, **settings).fit
+        fit: Any = assess(data, **settings).fit  # pyright: ignore[reportArgumentType]
         if abs(fit.objective - objective) > 1e-3:
             raise InputError(
                 f"The stored objective is {objective:.4f}, from jaxfish {stored['jaxfish']}, but a new fit gives "
@@ -97,7 +118,7 @@ def _restored(stored: dict[str, Any]) -> Assessment:
         tuple(result["warnings"]),
         dict(result["diagnostics"]),
         dict(result["advice"]),
-        Source(data, settings, refit),
+        Source(data, settings, data and refit),
     )
     return Assessment(
         result["stock"], result["method"], objective, estimates, *parts, status=Status.named(result["status"])

@@ -1,10 +1,11 @@
 """Assess stocks with a production model."""
 
+import functools
 import math
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxfish.batch.workers import in_parallel
 from jaxfish.core.domains import NONNEGATIVE, listed
 from jaxfish.core.errors import InputError, listing, require_choice, require_count, require_number
 from jaxfish.core.observations import Observations
@@ -14,7 +15,8 @@ from jaxfish.estimate.fit import INTERVALS, require_float64, require_observation
 from jaxfish.estimate.result import Estimate
 from jaxfish.estimate.setup import checked_timing
 from jaxfish.manage.advice import no_advice
-from jaxfish.manage.assessment import Assessment, Assessments, Source
+from jaxfish.manage.assessment import Assessment, Source
+from jaxfish.manage.many import assess_many
 from jaxfish.manage.screening import Screening
 
 METHODS = ("state-space", "ode", "annual")
@@ -38,6 +40,8 @@ def assess(
     peels: int | None = None,
     advice_year: float | None = None,
     catches: Sequence[float] | None = None,
+    client: Any = None,
+    store: str | os.PathLike | None = None,
     progress: bool | None = None,
 ) -> Any:
     """Fit a production model, check the fit, and give stock status and next year's catch.
@@ -60,12 +64,16 @@ def assess(
         peels: The years that the retrospective and the hindcast go back: 5 by default.
         advice_year: The year to advise on. By default the first whole year after the data.
         catches: Further catch options.
+        client: For many stocks, a `dask.distributed.Client` to run them on.
+        store: For many stocks, a folder for each finished one. Running again does only what is missing.
         progress: Whether a batch shows a progress bar. By default it shows on a terminal only.
 
     Returns an `Assessment`, or a mapping of them with its own `to_frame()` and `plot()`.
     """
     settings = {
-        name: value for name, value in locals().items() if name not in ("data", "progress") and value is not None
+        name: value
+        for name, value in locals().items()
+        if name not in ("data", "client", "store", "progress") and value is not None
     }
     many = isinstance(data, Mapping)
     if method == "state-space":
@@ -74,11 +82,10 @@ def assess(
     plan.check()
     if not isinstance(data, Mapping):
         require_observations(data)
+        if client is not None or store is not None:
+            raise InputError("A store or a cluster is for many stocks. Name their column with --by.")
         return _assessed(data.name, data, settings, plan, cores())
-    results = in_parallel(
-        lambda item: attempt(*item, settings), list(data.items()), label="Assessing", progress=progress, threads=cores()
-    )
-    return Assessments(dict(zip(data, results, strict=True)))
+    return assess_many(functools.partial(_attempt, settings=settings), data, settings, client, store, progress)
 
 
 def _plan(settings: dict[str, Any]) -> Any:
@@ -131,7 +138,7 @@ def _assessed(name: str, data: Observations, settings: dict[str, Any], plan: Any
     )
 
 
-def attempt(name: str, data: Observations | InputError, settings: dict[str, Any]) -> Assessment:
+def _attempt(name: str, data: Observations | InputError, settings: dict[str, Any]) -> Assessment:
     """One stock of a batch. Whatever goes wrong with its numbers becomes its status."""
     plan = _plan(settings)
     try:

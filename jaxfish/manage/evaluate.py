@@ -83,7 +83,7 @@ def evaluate(
     if process_error is None and draws is not None:
         errors["process"] = draws.process_error
     world = World(
-        stock,
+        stock.specialized(),
         draws,
         resumed(stock, ConstantF(0.0), initial)[0],
         {name: spread for name, spread in errors.items() if spread is not None},
@@ -114,6 +114,9 @@ def score(world: World, rule: Rule, key: PRNGKeyArray) -> Evaluation:
     paths = world.run(rule, world.luck(key))
     numbers = [NONNEGATIVE.contains(x) for x in jax.tree.leaves((world.errors, world.initial))]
     sound = jnp.array([jnp.all(x) for x in (*numbers, SHARE.contains(world.risk_limit), in_domain(world.stock, rule))])
-    status = Status.first(bad_input=~sound.all(), not_finite=~coupling.all_finite(paths))
-    figures = poison_all(statistics(paths, world.risk_limit), ~status.ok)
+    figures = statistics(paths, world.risk_limit)
+    # What is not finite in any year stays so to the last.
+    finite = coupling.all_finite((figures, jax.tree.map(lambda rows: rows[-1], paths)))
+    status = Status.first(bad_input=~sound.all(), not_finite=~finite)
+    figures = poison_all(figures, ~status.ok)
     return Evaluation(**figures, **paths._asdict(), risk_limit=world.risk_limit, rule=rule, status=status, _world=world)

@@ -20,7 +20,7 @@ from jaxfish.solve.patankar import Census, Flows, Patankar, TransportTerm, first
 from jaxfish.solve.schedule import save_times, schedule
 from jaxfish.stocks.size.stock import SizeStock
 
-_MOST_REMEMBERED = 1_000_000  # Steps times bins. Beyond it a gradient recomputes each step, to save memory.
+_MOST_REMEMBERED = 2_000_000  # Steps times bins. Beyond it a gradient recomputes each step, to save memory.
 
 
 def _flows(elapsed: Any, y: Census, args: Any) -> Flows:

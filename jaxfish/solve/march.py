@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxfish.core.interfaces import Fishery, State, Stock
 from jaxfish.core.maths import precision
+from jaxfish.fisheries.constant import ConstantCatch
 from jaxfish.solve import coupling, lockstep
 from jaxfish.solve.course import Point
 from jaxfish.stocks.size.stock import SizeStock
@@ -21,6 +22,9 @@ from jaxfish.stocks.size.stock import SizeStock
 
 class RungeKutta4(diffrax.Euler):
     """The classical fourth-order step, without the error estimate that makes diffrax's own slow in a loop."""
+
+    unrolled: bool = False
+    """Unrolled stages fuse, which pays over a large batch. They take longer to compile."""
 
     def order(self, terms: Any) -> Any:
         return 4
@@ -32,7 +36,7 @@ class RungeKutta4(diffrax.Euler):
             return (slope, jax.tree.map(lambda y, k: y + weight * k, y1, slope)), None
 
         tableau = jnp.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
-        (_, y1), _ = jax.lax.scan(stage, (jax.tree.map(jnp.zeros_like, y0), y0), tableau)
+        (_, y1), _ = jax.lax.scan(stage, (jax.tree.map(jnp.zeros_like, y0), y0), tableau, unroll=self.unrolled)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
@@ -71,26 +75,26 @@ def _size_stride(stock: SizeStock, fishery: Fishery, state: Array, dt: Array) ->
     )
 
 
-def through_year(stock: Stock, fishery: Fishery, state: State, substeps: int) -> tuple[State, Array]:
+def through_year(stock: Stock, fishery: ConstantCatch, state: State, substeps: int) -> tuple[State, Array]:
     """The state a year later, and the catch. What is emptied here stays at zero."""
-    sized, t, scale = isinstance(stock, SizeStock), jnp.zeros(()), coupling.scale_of(stock)
-    steps = math.ceil(1 / stock.time_step - 1e-9) if isinstance(stock, SizeStock) else substeps
+    t, scale = jnp.zeros(()), coupling.scale_of(stock)
+    if isinstance(stock, SizeStock):
+        steps, first = math.ceil(1 / stock.time_step - 1e-9), Point(state, None, jnp.zeros_like(stock.biomass(state)))
+        end = jax.lax.scan(
+            lambda point, _: (lockstep.step(stock, fishery, point, t, t + 1 / steps)[0], None), first, length=steps
+        )[0]
+        return end.state, end.catch.sum()
+    term = diffrax.ODETerm(lambda t, y, _: coupling.meet(stock, fishery, t, coupling.solvent(y, scale), None).change)
 
-    def field(t: Any, y: tuple[State, Array], args: Any) -> tuple[State, Array]:
-        now = coupling.meet(stock, fishery, t, coupling.solvent(y[0], scale), None)
-        return now.change, now.yield_rate
+    def step(state: State, _: None) -> tuple[State, None]:
+        return RungeKutta4(unrolled=True).step(term, t, t + 1 / substeps, state, None, None, False)[0], None
 
-    def step(point: Point, _: None) -> tuple[Point, None]:
-        if sized:
-            return lockstep.step(stock, fishery, point, t, t + 1 / steps)[0], None
-        y0 = point.state, jnp.zeros_like(point.catch)
-        new, caught = RungeKutta4().step(diffrax.ODETerm(field), t, t + 1 / steps, y0, None, None, False)[0]
-        kept = jax.tree.map(lambda leaf: jnp.where(leaf < 0, 0.0, leaf), new)
-        overdraft = stock.biomass(kept) - stock.biomass(new)
-        return Point(kept, None, point.catch + jnp.where(caught < overdraft, 0.0, caught - overdraft)), None
-
-    end = jax.lax.scan(step, Point(state, None, jnp.zeros_like(stock.biomass(state))), length=steps)[0]
-    return end.state, end.catch.sum()
+    # An overdraft builds up to exactly the catch that was not there, so the catch needs no integral of its own.
+    end = jax.lax.scan(step, state, length=substeps)[0]
+    kept = jax.tree.map(lambda leaf: jnp.where(leaf < 0, 0.0, leaf), end)
+    overdraft = ((fishery.selectivity > 0) * (stock.biomass(kept) - stock.biomass(end))).sum()
+    reached = (fishery.selectivity * stock.biomass(state)).sum() > 0
+    return kept, jnp.where(reached & (overdraft < fishery.rate), fishery.rate - overdraft, 0.0)
 
 
 def trace() -> float:

@@ -167,7 +167,8 @@ class Community(SizeStock):
 
     def __repr__(self) -> str:
         notes = "".join(f"\n  {note}" for note in self.notes)
-        return f"Community({len(self.species)} species, gears={self.gears.names}, bins={self.bins}, scheme={self.scheme!r}{notes})"
+        grid = f"bins={self.bins}, scheme={self.scheme!r}"
+        return f"Community({len(self.species)} species, gears={self.gears.names}, {grid}{notes})"
 
     def _check_shapes(self) -> None:
         count = len(self.species)

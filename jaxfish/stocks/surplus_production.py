@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxfish.core.domains import positive
 from jaxfish.core.interfaces import Catches, Stock, View
 from jaxfish.core.maths import box_cox, box_cox_of_log, exprel, inverse_box_cox, tiny
+from jaxfish.core.model import replace
 
 
 class SurplusProduction(Stock):
@@ -50,12 +52,15 @@ class SurplusProduction(Stock):
 
     def production(self, biomass: ArrayLike) -> Array:
         """Surplus production, in biomass per year."""
-        depletion = jnp.maximum(biomass / self.k, tiny())
+        depletion = jnp.maximum(biomass * (1 / self.k), tiny())
         return -self.r * biomass * box_cox(depletion, self.n - 1)
 
     def productivity(self, log_depletion: Array) -> Array:
         """Production per biomass, at a value of log(B/K)."""
         return -self.r * box_cox_of_log(log_depletion, self.n - 1)
+
+    def specialized(self) -> "SurplusProduction":
+        return replace(self, {"n": 2}) if not isinstance(self.n, Tracer) and float(self.n) == 2 else self
 
     def guess(self) -> Scalar:
         return jnp.asarray(self.k)

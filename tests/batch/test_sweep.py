@@ -33,10 +33,10 @@ def test_results_come_back_whole_and_a_bad_member_harms_no_other():
     assert repr(result) == "Equilibrium(batch of shape (5,): 1 bad_input, 1 collapsed, 3 ok)"
 
 
-def test_it_traces_once():
+def test_it_traces_no_more_for_more_chunks():
     traced = []
     jf.sweep(lambda x: traced.append(1) or x, np.arange(50.0), chunk_size=8)
-    assert traced == [1]
+    assert len(traced) == 2  # Once for its shapes, and once to compile.
 
 
 def test_it_works_inside_other_transforms():

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxfish as jf
-from jaxfish.io.write import whole, write_csv
+from jaxfish.core.files import whole
+from jaxfish.io.write import write_csv
 
 from support import real_data
 

@@ -13,7 +13,7 @@ import jaxfish as jf
 from jaxfish.cli.app import run
 from jaxfish.manage.state_space import model, residuals
 
-import state_space
+import dense_state_space
 from support import ROOT, approx, real_data
 
 KEY = jax.random.key(0)
@@ -25,7 +25,7 @@ def real(name):
 
 
 def simulated(seed=0, years=28, **changes):
-    catch, index, _ = state_space.simulate(seed, years)
+    catch, index, _ = dense_state_space.simulate(seed, years)
     return jf.Observations(**{"time": 1990 + np.arange(years), "catch": catch, "indices": index} | changes)
 
 
@@ -93,7 +93,9 @@ def test_every_kind_of_data_against_a_dense_calculation():
     start = np.log(np.concatenate([fit.biomass, fit.paths().f.replace(0, np.nan).ffill()]))
     p = {name: estimate.value for name, estimate in fit.estimates.items()}
     series = list(zip(times, values, (se / se.mean(), 1.0), strict=True))
-    assert fit.objective == approx(state_space.dense_objective(p, catch, 0.25, series, effort, True, start), abs=1e-6)
+    assert fit.objective == approx(
+        dense_state_space.dense_objective(p, catch, 0.25, series, effort, True, start), abs=1e-6
+    )
 
 
 def test_influence_is_the_slope_of_the_advice():
@@ -118,7 +120,7 @@ def test_influence_is_the_slope_of_the_advice():
 
 
 def test_peels_and_hindcasts_see_nothing_of_what_they_drop():
-    catch, index, _ = state_space.simulate(3, 28)
+    catch, index, _ = dense_state_space.simulate(3, 28)
     years, se, last = 1990 + np.arange(28), np.linspace(0.1, 0.3, 28), np.arange(28) == 27
     data = [
         jf.Observations(years, catch * x**last, jf.Index(years + 0.99, index * x**last, se * x**last)) for x in (1, 1.2)

@@ -38,6 +38,13 @@ def mizer_start():
     return north_sea().start(table("initial_n").T, table("resource_grid").initial_n_pp)
 
 
+def assert_as_mizer(ours, theirs, atol=1e-20):
+    """Herring larvae are left out: mizer's FFT wraps round, and feeds them a trace of the largest fish."""
+    clear = np.ones((12, 100), bool)
+    clear[3, :10] = False
+    np.testing.assert_allclose(np.asarray(ours)[clear], theirs.to_numpy()[clear], rtol=1e-5, atol=atol)
+
+
 def test_the_rates_are_mizer_s():
     stock = north_sea()
     rates = jax.jit(lambda state: stock.prepared().rates(state))(mizer_start().state)
@@ -48,7 +55,14 @@ def test_the_rates_are_mizer_s():
         "mort": rates.mortality + stock.tables.model.gears.sum(0),
     }
     for name, values in ours.items():
-        np.testing.assert_allclose(values, table(f"rate0_{name}").T, rtol=1e-5, atol=1e-20, err_msg=name)
+        assert_as_mizer(values, table(f"rate0_{name}").T)
+    prey = np.asarray(stock.interaction[3] @ stock.biomass(mizer_start().state))
+    apart = 226 + np.arange(10)[:, None] - np.arange(100)
+    liking = (apart < 226) * np.exp(-((apart * float(stock.width) - np.log(280540)) ** 2) / (2 * 3.2**2))
+    wrapped = stock.gamma[3] * stock.sizes[:10] ** 0.8 * (liking @ prey)
+    np.testing.assert_allclose(
+        rates.model.encounter[3, :10] + wrapped, table("rate0_encounter").Herring[:10], rtol=1e-7
+    )
     np.testing.assert_allclose([rates.model.laid, rates.eggs], table("rate0_reproduction")[["rdi", "rdd"]].T, rtol=1e-5)
     np.testing.assert_allclose(rates.model.resource_mortality, table("resource_grid").resource_mort_t0, rtol=1e-5)
 
@@ -56,9 +70,7 @@ def test_the_rates_are_mizer_s():
 def test_the_first_step_and_a_century_are_mizer_s():
     stock, expected = north_sea(), table("summary_years_1_10_100")
     run = jf.simulate(stock, TODAY, years=100, initial=mizer_start(), save_every=0.1)
-    np.testing.assert_allclose(
-        run.biomass[1] / stock.sizes**2 / stock.crossed, table("n_step1").T, rtol=1e-5, atol=1e-9
-    )
+    assert_as_mizer(run.biomass[1] / stock.sizes**2 / stock.crossed, table("n_step1").T, atol=1e-9)
     summary = stock.describe(run).to_frame()
     for year in (1, 10, 100):
         ours = summary[summary.time == year][["biomass", "spawning_biomass", "yield_rate"]]

@@ -41,7 +41,7 @@ class Plan(NamedTuple):
         check_names(self.settings, max((int(number[0]) for number in numbers if number), default=1), True)
 
     def run(self, data: Observations, threads: int) -> Findings:
-        each = functools.partial(in_parallel, label="", progress=False, threads=threads)
+        each = functools.partial(in_parallel, threads=threads)
         fit, diagnostics, advice = _diagnose(data, self, each)
         extras = (*fit.free, "initial_depletion", "stochastic_msy", "stochastic_b_msy", "stochastic_f_msy")
         checks = diagnostics["checks"].values() if fit.ok else ()

@@ -256,21 +256,21 @@ def _compared(time: np.ndarray, observed: np.ndarray, log_fitted: np.ndarray, sp
 def _cautions(delta: Delta) -> list[str]:
     setup, at, catch = delta.setup, delta.at, delta.setup.data.catch
     depletion = math.exp(at.solved.u[0, 0])
-    cautions = {
-        "The fit has an F above 16 a year, or starts below 0.001 K. Give initial_depletion a prior.": not search.credible(
-            at
-        ),
-        "The stochastic reference points fail at this Fmsy and sb, so status uses the deterministic ones.": not delta.stochastic,
-        f"The fit starts at {depletion:.2g} of K, though the first catches are small. If the fishery was new then, "
-        "give --prior initial_depletion=0.9,0.2.": depletion < 0.3 and catch[0] < catch.max() / 10,
-        f"sb is on its lower limit of about {LEAST_SB:g}: the fit finds no noise in biomass.": at.theta[SB]
-        < math.log(LEAST_SB),
-        "The index is fitted almost without error. If it is another model's output, the intervals are too narrow.": at.theta[
-            setup.names.index("si")
-        ]
-        < math.log(0.005),
-    }
-    return [caution for caution, applies in cautions.items() if applies]
+    cautions = []
+    if not search.credible(at):
+        cautions.append("The fit has an F above 16 a year, or starts below 0.001 K. Give initial_depletion a prior.")
+    if not delta.stochastic:
+        cautions.append("The stochastic reference points fail at this Fmsy and sb. Status uses the deterministic ones.")
+    if depletion < 0.3 and catch[0] < catch.max() / 10:
+        cautions.append(
+            f"The fit starts at {depletion:.2g} of K, though the first catches are small. If the fishery was new "
+            "then, give --prior initial_depletion=0.9,0.2."
+        )
+    if at.theta[SB] < math.log(LEAST_SB):
+        cautions.append(f"sb is on its lower limit of about {LEAST_SB:g}: the fit finds no noise in biomass.")
+    if at.theta[setup.names.index("si")] < math.log(0.005):
+        cautions.append("The index is fitted almost exactly. If it is a model's output, the intervals are too narrow.")
+    return cautions
 
 
 def _findings(delta: Delta, status: str) -> list[str]:

@@ -41,10 +41,21 @@ def from_below(values: Array) -> Array:
     return jnp.concatenate([jnp.zeros_like(values[..., :1]), values[..., :-1]], -1)
 
 
-@jax.jit
 def sweep_up(gain: Array, offset: Array) -> Array:
-    """Solve x_j = gain_j x_(j-1) + offset_j."""
+    """Solve x_j = gain_j x_(j-1) + offset_j. A CPU is fastest in order, and other devices by halves."""
+    return (in_order if jax.default_backend() == "cpu" else by_halves)(gain, offset)
 
+
+@jax.jit
+def by_halves(gain: Array, offset: Array) -> Array:
+    def joined(low: tuple[Array, Array], high: tuple[Array, Array]) -> tuple[Array, Array]:
+        return low[0] * high[0], high[0] * low[1] + high[1]
+
+    return jax.lax.associative_scan(joined, (gain, offset), axis=gain.ndim - 1)[1]
+
+
+@jax.jit
+def in_order(gain: Array, offset: Array) -> Array:
     def step(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         x = row[0] * below + row[1]
         return x, x

@@ -1,0 +1,141 @@
+"""A sweep's results by name, in memory or on disk."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxfish.batch import store
+from jaxfish.core.errors import InputError, extra, require_choice
+from jaxfish.core.status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def leaf_names(tree: Any) -> list[str]:
+    names = (jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(tree))
+    return [name or "value" for name in names]
+
+
+@dataclasses.dataclass(frozen=True)
+class Swept:
+    """A sweep's outputs, each under its dotted name, such as "yield_rate" or "status".
+
+    `swept[name]` is that output as an array, with a leading axis for each of the grid's. From a store, only what is
+    asked for is read.
+
+    Attributes:
+        axes: Each axis's labels. Plain inputs have one, "member".
+        values: The function's own pytree with one leading axis, as `vmap` gives it. None for a store.
+    """
+
+    axes: dict[str, Sequence[Any]]
+    values: Any
+    _columns: dict[str, list[int]]
+    """Each output's name and shape."""
+    _arrays: list[np.ndarray] | None
+    _folder: Path | None = None
+    _chunk_size: int = 0
+
+    @classmethod
+    def open(cls, folder: str | os.PathLike) -> "Swept":
+        manifest = store.read_manifest(Path(folder))
+        axes = manifest["axes"] or {"member": range(manifest["count"])}
+        return cls(
+            axes,
+            None,
+            {name: shape for name, shape, _ in manifest["outputs"]},
+            None,
+            Path(folder),
+            manifest["chunk_size"],
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    @property
+    def names(self) -> list[str]:
+        return [_shown(name) for name in self._columns]
+
+    def chunks(self, names: Sequence[str] | None = None) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+        """Each chunk's member numbers and outputs. Members count along the last axis fastest."""
+        names, count = list(self.names if names is None else names), math.prod(self.shape)
+        for name in names:
+            require_choice("The name of an output", name, self.names)
+        columns, size = [self.names.index(name) for name in names], self._chunk_size or count
+        for number, first in enumerate(range(0, count, size)):
+            arrays = (
+                [self._arrays[i] for i in columns]
+                if self._arrays is not None
+                else store.read_chunk(self._folder, number, columns)
+            )  # pyright: ignore
+            if arrays is None:
+                raise InputError(
+                    f"Chunk {number} of {self._folder} is absent or damaged. Run the sweep again to finish it."
+                )
+            decoded = (
+                Status(x).name if list(self._columns)[i] != name else x
+                for i, name, x in zip(columns, names, arrays, strict=True)
+            )
+            yield np.arange(first, min(first + size, count)), dict(zip(names, decoded, strict=True))
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        values = np.concatenate([outputs[name] for _, outputs in self.chunks([name])])
+        return values.reshape(*self.shape, *values.shape[1:])
+
+    def frames(self) -> Iterator["pd.DataFrame"]:
+        """`to_frame`, a chunk at a time."""
+        import pandas as pd
+
+        single = [name for name, shape in zip(self.names, self._columns.values(), strict=True) if not shape]
+        for members, outputs in self.chunks(single):
+            places = zip(self.axes.items(), np.unravel_index(members, self.shape), strict=True)
+            labels = {name: at if isinstance(axis, range) else np.asarray(axis)[at] for (name, axis), at in places}
+            yield pd.DataFrame(labels | {self._unique(name): values for name, values in outputs.items()}, members)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each member: its labels, and each output that is one number."""
+        import pandas as pd
+
+        return pd.concat(self.frames())
+
+    def to_xarray(self, names: Sequence[str] | None = None) -> Any:
+        """A Dataset over the axes, of all the outputs or those named."""
+        variables = {}
+        for name in self.names if names is None else names:
+            values = self[name]
+            variables[self._unique(name)] = (
+                [*self.axes, *(f"{name}_{i}" for i in range(values.ndim - len(self.axes)))],
+                values,
+            )
+        return extra("xarray", "cluster").Dataset(variables, {name: list(axis) for name, axis in self.axes.items()})
+
+    def _unique(self, name: str) -> str:
+        return f"result.{name}" if name in self.axes else name
+
+    def __repr__(self) -> str:
+        axes = " x ".join(f"{len(labels)} {name}" for name, labels in self.axes.items())
+        return f"Swept({axes}; {len(self.names)} outputs: {', '.join(self.names[:8])}{', ...' * (len(self.names) > 8)})"
+
+
+def _shown(name: str) -> str:
+    """A `Status` is stored as its code, and shown by its name."""
+    return name.removesuffix(STATUS) or "status" if name.endswith(STATUS) else name
+
+
+STATUS = "#code"
+
+
+def stored_names(tree: Any) -> list[str]:
+    """A name for each array, with each `Status` marked."""
+    marked = jax.tree.map(
+        lambda x: STATUS if isinstance(x, Status) else "", tree, is_leaf=lambda x: isinstance(x, Status)
+    )
+    return [name + mark for name, mark in zip(leaf_names(marked), jax.tree.leaves(marked), strict=True)]

@@ -1,0 +1,96 @@
+"""A sweep's function as one compiled program for a chunk, spread over the local devices."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfish.batch.members import as_numbers
+
+_CPU_CHUNK, _CPU_BYTES = 4096, 2**24  # More than this gains nothing on a CPU, and delays a Ctrl-C.
+_LEAST_CHUNKS, _SAFETY = 8, 4
+
+
+def _member(function: Callable[[Any], Any], one: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array_like(x) else x, function(one))
+
+
+@eqx.filter_jit
+def batched(function: Callable[[Any], Any], chunk: Any) -> Any:
+    devices, (arrays, shared), statics = jax.local_devices(), eqx.partition(chunk, eqx.is_array), []
+
+    def share(arrays: Any) -> Any:
+        outputs = eqx.filter_vmap(lambda one: _member(function, one))(eqx.combine(arrays, shared))
+        statics.append(eqx.filter(outputs, eqx.is_array, inverse=True))
+        return eqx.filter(outputs, eqx.is_array)
+
+    if len(devices) == 1:
+        return eqx.combine(share(arrays), statics[0])
+    mesh, rows = jax.sharding.Mesh(np.array(devices), "members"), jax.sharding.PartitionSpec("members")
+    padded = jax.tree.map(lambda x: x[np.minimum(np.arange(len(x) + -len(x) % len(devices)), len(x) - 1)], arrays)
+    outputs = jax.shard_map(share, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)(padded)
+    return eqx.combine(outputs, statics[0])
+
+
+def run_chunk(function: Callable[[Any], Any], task: tuple[int, int, Any]) -> tuple[int, list[np.ndarray]]:
+    number, count, chunk = task
+    return number, [
+        as_numbers(leaf)[:count] for leaf in jax.tree.leaves(batched(function, chunk)) if eqx.is_array(leaf)
+    ]
+
+
+class Sketch(NamedTuple):
+    """What tracing one member shows."""
+
+    jaxpr: Any
+    outputs: Any
+    """The shape of each array."""
+    static: Any
+
+    @classmethod
+    def of(cls, function: Callable[[Any], Any], chunk: Any) -> "Sketch":
+        one = jax.tree.map(lambda leaf: leaf[0] if eqx.is_array(leaf) else leaf, chunk)
+        return cls(*eqx.filter_make_jaxpr(_traced)(function, one))
+
+    @property
+    def is_traced(self) -> bool:
+        return any(isinstance(const, jax.core.Tracer) for const in self.jaxpr.consts)  # pyright: ignore
+
+    def digest(self) -> str:
+        """Of the whole calculation and every constant in it, and not of its source or its name."""
+        lowered = jax.jit(jax.extend.core.jaxpr_as_fun(self.jaxpr), keep_unused=True).trace(*self.jaxpr.in_avals)
+        return hashlib.sha256(lowered.lower(lowering_platforms=("cpu",)).as_text().encode()).hexdigest()
+
+    def chunk_size(self, count: int, memory: float) -> int:
+        """A power of two that should fit the budget, from the most that any one operation touches."""
+        each = _SAFETY * max(_touched(self.jaxpr.jaxpr, set()), default=8)
+        most = memory / each
+        if jax.default_backend() == "cpu":
+            most = min(most, _CPU_CHUNK, _CPU_BYTES / each, 2 * count / _LEAST_CHUNKS)
+        return 2 ** int(math.log2(max(most, jax.local_device_count(), 1)))
+
+
+@eqx.filter_jit
+def _traced(function: Callable[[Any], Any], one: Any) -> Any:
+    return _member(function, one)
+
+
+def _touched(jaxpr: Any, seen: set[int]) -> Iterator[int]:
+    seen.add(id(jaxpr))
+    for equation in jaxpr.eqns:
+        yield 8 * sum(math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars) + 8
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            if id(inner) not in seen:
+                yield from _touched(inner, seen)
+
+
+def bytes_needed(function: Callable[[Any], Any], chunk: Any) -> int:
+    """By XLA's own count, on each device."""
+    used = batched.lower(function, chunk).compile().compiled.memory_analysis()  # pyright: ignore
+    return 0 if used is None else used.temp_size_in_bytes + used.output_size_in_bytes + used.argument_size_in_bytes

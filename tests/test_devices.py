@@ -1,0 +1,93 @@
+"""What can be checked for a GPU without one: every program lowers for CUDA, and float32 is near or refused."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import solve_triangular
+
+import jaxfish as jf
+from jaxfish.estimate import programs
+from jaxfish.estimate.marquardt import Budget
+from jaxfish.estimate.setup import Options, set_up
+from jaxfish.manage.state_space import model, search, setup
+from jaxfish.stocks.size import transport
+
+from pairs import STOCKS, build
+from support import ROOT
+
+
+@pytest.fixture(autouse=True)
+def _as_on_a_gpu(monkeypatch):
+    assert "EQX_ON_ERROR" not in os.environ
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+def assert_runs_on_the_device(function, *arguments):
+    lowered = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    calls = set(re.findall(r"custom_call @([\w.]+)", lowered))
+    assert not [call for call in calls if re.search("callback|lapack|cpu|hybrid", call)]
+    allowed = [jax.export.DisabledSafetyCheck.custom_call(call) for call in calls]
+    assert jax.export.export(jax.jit(function), platforms=["cuda"], disabled_checks=allowed)(*arguments).platforms == (
+        "cuda",
+    )
+
+
+@pytest.mark.parametrize("stock", STOCKS)
+def test_each_stock_lowers_for_cuda(stock):
+    def outcomes(x):
+        pair = build((stock, "constant_effort"), x)
+        total = jf.simulate(*pair, years=2).catch.sum()
+        if stock == "seasonal":
+            return total, True
+        steady = jf.equilibrium(*pair)
+        return total + steady.biomass.sum(), steady.stable
+
+    assert_runs_on_the_device(jax.value_and_grad(outcomes, has_aux=True), np.ones(2))
+
+
+def test_fishers_and_the_closed_loop_lower_for_cuda():
+    def outcomes(key):
+        run = jf.simulate(jf.SizeSpectrum(20), jf.Fishers(10), years=1, key=key)
+        return run.catch, jf.evaluate(run.stock, jf.HockeyStick(1, 0.5), years=2, key=key, process_error=0.1).risk
+
+    assert_runs_on_the_device(outcomes, jax.random.key(0))
+
+
+def test_the_batched_fits_lower_for_cuda():
+    one = set_up(jf.SurplusProduction(100, 1000), jf.example(), Options(["msy", "k"], "ode", 1.0, 1.0, 0.0, {}, {}, 8))
+    limits = jax.tree.map(jax.numpy.asarray, one.limits)
+    assert_runs_on_the_device(
+        jax.vmap(lambda x: programs.descend_one(one.problem, x, limits, Budget(50, 1e-8)).x), np.ones((4, 2))
+    )
+    two = setup.set_up(jf.example(), setup.Settings({}, {}, 0.0, False))
+    theta, u = two.start(np.full(5, 0.5))
+    fits = jax.vmap(lambda x: model.descend(two.design, two.values, x, u, np.eye(len(x)), 300, search.VALUE).theta)
+    assert_runs_on_the_device(fits, np.tile(theta, (4, 1)))
+
+
+@pytest.mark.parametrize("sweep_up", [transport.in_order, transport.by_halves])
+@given(seed=st.integers(0, 10**6))
+def test_both_sweeps_solve_the_triangular_system(sweep_up, seed):
+    gain, offset = np.random.default_rng(seed).uniform(0, 1.5, (2, 3, 37))
+    exact = [
+        solve_triangular(np.eye(37) - np.diag(g[1:], -1), b, lower=True) for g, b in zip(gain, offset, strict=True)
+    ]
+    np.testing.assert_allclose(sweep_up(gain, offset), exact, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_float32_is_near_or_refused():
+    done = subprocess.run(
+        [sys.executable, ROOT / "benchmarks" / "precision.py", "--json"], capture_output=True, check=True
+    )
+    errors = json.loads(done.stdout)
+    assert {name for name, error in errors.items() if error is None} == {"Community", "fit", "assess"}
+    assert max(error for error in errors.values() if error is not None) < 2e-3
