@@ -63,9 +63,9 @@ def test_fishers_and_the_closed_loop_lower_for_cuda():
 
 def test_the_batched_fits_lower_for_cuda():
     one = set_up(jf.SurplusProduction(100, 1000), jf.example(), Options(["msy", "k"], "ode", 1.0, 1.0, 0.0, {}, {}, 8))
-    limits = jax.tree.map(jax.numpy.asarray, one.limits)
+    problem, limits = jax.device_put((one.problem, one.limits))
     assert_runs_on_the_device(
-        jax.vmap(lambda x: programs.descend_one(one.problem, x, limits, Budget(50, 1e-8)).x), np.ones((4, 2))
+        jax.vmap(lambda x: programs.descend_one(problem, x, limits, Budget(50, 1e-8)).x), np.ones((4, 2))
     )
     two = setup.set_up(jf.example(), setup.Settings({}, {}, 0.0, False))
     theta, u = two.start(np.full(5, 0.5))

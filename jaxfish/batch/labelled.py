@@ -35,12 +35,12 @@ class Swept:
         values: The function's own pytree with one leading axis, as `vmap` gives it. None for a store.
     """
 
-    axes: dict[str, Sequence[Any]]
+    axes: dict[str, Any]
     values: Any
     _columns: dict[str, list[int]]
     """Each output's name and shape."""
     _arrays: list[np.ndarray] | None
-    _folder: Path | None = None
+    _folder: Path = Path()
     _chunk_size: int = 0
 
     @classmethod

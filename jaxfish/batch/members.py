@@ -8,13 +8,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import Tracer
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.model import Model
 
 
 def is_key(leaf: Any) -> bool:
-    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return hasattr(leaf, "dtype") and jax.numpy.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def as_numbers(leaf: Any) -> np.ndarray:
@@ -53,9 +54,7 @@ class Rows:
                 "Give a list of stocks or fisheries, or build them inside the function."
             )
         self.whole, self.count = inputs, next(iter(lengths.values()))[0]
-        self.arrays = jax.tree.map(
-            lambda x: x if is_key(x) or isinstance(x, jax.core.Tracer) else np.asarray(x), arrays
-        )  # pyright: ignore
+        self.arrays = jax.tree.map(lambda x: x if is_key(x) or isinstance(x, Tracer) else np.asarray(x), arrays)  # pyright: ignore
 
     def take(self, members: np.ndarray) -> Any:
         return eqx.combine(jax.tree.map(lambda leaf: leaf[members], self.arrays), self.shared)

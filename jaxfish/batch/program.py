@@ -56,7 +56,7 @@ class Sketch(NamedTuple):
     @classmethod
     def of(cls, function: Callable[[Any], Any], chunk: Any) -> "Sketch":
         one = jax.tree.map(lambda leaf: leaf[0] if eqx.is_array(leaf) else leaf, chunk)
-        return cls(*eqx.filter_make_jaxpr(_traced)(function, one))
+        return cls(*eqx.filter_make_jaxpr(lambda one: _member(function, one))(one))
 
     @property
     def is_traced(self) -> bool:
@@ -76,9 +76,53 @@ class Sketch(NamedTuple):
         return 2 ** int(math.log2(max(most, jax.local_device_count(), 1)))
 
 
-@eqx.filter_jit
-def _traced(function: Callable[[Any], Any], one: Any) -> Any:
-    return _member(function, one)
+class Fresh:
+    """A function that shares a compiled program only with the same calculation.
+
+    JAX goes by a function's identity, and would give old results after a change to a global variable that it reads.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], sketch: Sketch) -> None:
+        self.function, self.signature = function, _signature(sketch.jaxpr)
+
+    def __call__(self, member: Any) -> Any:
+        return self.function(member)
+
+    def __hash__(self) -> int:
+        return hash(self.signature)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fresh) and self.signature == other.signature
+
+
+def _signature(value: Any) -> Any:
+    core = jax.extend.core
+    if isinstance(value, core.ClosedJaxpr) and value.jaxpr is not value:
+        return _signature(value.jaxpr), *(hashlib.sha256(as_numbers(x).tobytes()).digest() for x in value.consts)
+    if isinstance(value, list | tuple):
+        return tuple(map(_signature, value))
+    if not isinstance(value, core.Jaxpr):
+        try:
+            return hash(value), value
+        except TypeError:
+            return object()
+    numbers: dict[Any, int] = {}
+
+    def named(*variables: Any) -> tuple[Any, ...]:
+        return tuple(
+            (
+                x.aval,
+                as_numbers(x.val).tobytes() if isinstance(x, core.Literal) else numbers.setdefault(x, len(numbers)),
+            )
+            for x in variables
+        )
+
+    steps = [named(*value.constvars, *value.invars), *(as_numbers(x).tobytes() for x in getattr(value, "consts", ()))]
+    for step in value.eqns:  # JAX keeps one jaxpr for a jitted function, so those are told apart by identity.
+        whole = step.primitive.name in ("jit", "pjit")
+        options = step.params["jaxpr"] if whole else _signature(sorted(step.params.items()))
+        steps.append((step.primitive, named(*step.invars, *step.outvars), options))
+    return *steps, named(*value.outvars)
 
 
 def _touched(jaxpr: Any, seen: set[int]) -> Iterator[int]:

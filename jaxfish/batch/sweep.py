@@ -15,7 +15,7 @@ import numpy as np
 from jaxfish.batch import store as stores
 from jaxfish.batch.labelled import Swept, stored_names
 from jaxfish.batch.members import Rows, Scenarios, is_key
-from jaxfish.batch.program import Sketch, bytes_needed, run_chunk
+from jaxfish.batch.program import Fresh, Sketch, bytes_needed, run_chunk
 from jaxfish.batch.workers import is_traced, on_cluster, on_threads, shown
 from jaxfish.core.errors import InputError, require_count, require_number
 from jaxfish.core.runtime import SAFE_PROGRAMS
@@ -56,6 +56,7 @@ def sweep(
                 "A store or a client cannot be used under jit, vmap or grad. Put those inside the function."
             )
         return eqx.filter_vmap(function)(members.take(np.arange(members.count)))
+    function = Fresh(function, sketch) if client is None else function
     threads = SAFE_PROGRAMS if jax.default_backend() == "cpu" and jax.local_device_count() == 1 else 1
     if chunk_size is None:
         chunk_size = _fitting(function, members, sketch, require_number("memory", memory) / threads, client is None)
@@ -83,7 +84,7 @@ def sweep(
     if arrays is None:
         return Swept.open(folder)  # pyright: ignore[reportArgumentType]
     leaves = [
-        jax.random.wrap_key_data(x, impl=shape.dtype._impl) if is_key(shape) else jax.device_put(x)
+        jax.random.wrap_key_data(jnp.asarray(x), impl=shape.dtype._impl) if is_key(shape) else jax.device_put(x)
         for x, shape in zip(arrays, shapes, strict=True)
     ]
     values = eqx.combine(jax.tree.structure(sketch.outputs).unflatten(leaves), sketch.static)

@@ -1,5 +1,6 @@
 """Calibrate a stock of many species to each one's biomass and yield, by least squares on the logs."""
 
+import importlib
 import math
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array
 
 from jaxfish.core.domains import POSITIVE
@@ -191,7 +193,7 @@ def calibrate(
     error: float | None,
     level: float,
 ) -> Calibration:
-    import scipy.optimize  # Slow to load.
+    least_squares: Any = importlib.import_module("scipy.optimize").least_squares  # Slow to load.
 
     names = free_names(
         [name.replace("R_max", "r_max") for name in ([free] if isinstance(free, str) else free)], parameters(stock)
@@ -234,7 +236,7 @@ def calibrate(
     start = np.clip(0.0, low, high)
     if not np.isfinite(at(start)[0]).all():
         raise InputError("The community as given has no steady state under this fishery. Start from other values.")
-    found = scipy.optimize.least_squares(
+    found = least_squares(
         lambda x: at(x)[0], start, lambda x: at(x)[1], (low, high), xtol=1e-10, ftol=1e-10, max_nfev=150
     )  # pyright: ignore
     residuals, jacobian, predicted = at(found.x)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxfish.core.domains import nonnegative, positive, share
 from jaxfish.core.errors import InputError
@@ -16,7 +16,7 @@ from jaxfish.core.maths import divide, tiny
 from jaxfish.core.rules import Rule, Seen
 
 
-def ramp(biomass: ArrayLike, limit: ArrayLike, trigger: ArrayLike) -> Array:
+def ramp(biomass: Array, limit: Array, trigger: Array) -> Array:
     """0 up to the limit, 1 from the trigger, and straight between."""
     between = (biomass > limit) & (biomass < trigger)
     rise = jnp.subtract(biomass, limit) / jnp.where(between, jnp.subtract(trigger, limit), 1.0)

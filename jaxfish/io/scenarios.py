@@ -101,7 +101,7 @@ def _outcome(
             model,
             {name.removeprefix(f"{part}."): value for name, value in member.items() if name.startswith(f"{part}.")},
         )
-        for part, model in models.items()
+        for part, model in ((part, models[part]) for part in ("stock", "fishery"))
     )
     key = jax.random.fold_in(jax.random.key(seed), member["run"]) if "run" in member else jax.random.key(seed)
     if verb == "evaluate":

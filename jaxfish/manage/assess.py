@@ -132,7 +132,8 @@ def _setting(name: str, given: Any) -> float | None:
 
 
 def _assessed(name: str, data: Observations, settings: dict[str, Any], plan: Any, threads: int) -> Assessment:
-    fit, *findings = plan.run(data, threads)
+    fit, estimates, warnings, diagnostics, advice = plan.run(data, threads)
+    findings = estimates, warnings, diagnostics, advice
     return Assessment(
         name, settings["method"], fit.objective, *findings, Source(data, settings, fit), status=fit.status
     )

@@ -163,7 +163,7 @@ def peak_harvest(stock: Stock, share: ArrayLike | None = None, *, size: ArrayLik
 
 
 @eqx.filter_jit
-def _peak_harvest(given: SizeStock, share: Array | None, size: Array | None) -> PeakHarvest:
+def _peak_harvest(given: SizeStock, share: Any, size: Array | None) -> PeakHarvest:
     stock, life = given.prepared(), cohort(given)
     size = life.peak_size if size is None else size
     rates = stock.rates(stock.guess())

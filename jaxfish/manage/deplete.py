@@ -87,7 +87,7 @@ def deplete(
         raise InputError("A depletion needs effort beside the catch. Name its column with --effort.")
     data = data.without_indices()
     data.abundance()  # Refuses catch without effort.
-    usable = int((data.effort > 0).sum())
+    usable = int((np.asarray(data.effort) > 0).sum())
     if usable < 3:
         raise InputError(f"A depletion needs 3 or more rows with effort, but there are {usable}. Add more rows.")
     exponents = {"b": _fixed("b", b), "effort_exponent": _fixed("effort_exponent", effort_exponent)}

@@ -1,6 +1,7 @@
 """Profit, and the steady harvest that gives the greatest present value of it."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -60,7 +61,7 @@ def economic_optimum(
 
 
 @eqx.filter_jit
-def _economic_optimum(stock: Stock, price: Array, cost: Array, discount: Array) -> Optimum:
+def _economic_optimum(stock: Stock, price: Any, cost: Any, discount: Any) -> Optimum:
     full = stock.biomass(unfished(stock)[0]).sum()
 
     def at(log_depletion: Array) -> tuple[Array, Array, Array]:

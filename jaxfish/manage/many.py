@@ -2,13 +2,13 @@
 
 import functools
 import hashlib
+import importlib.metadata
 import json
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import jaxfish
 from jaxfish.batch import store as stores
 from jaxfish.batch.workers import on_cluster, on_threads, shown
 from jaxfish.core.errors import InputError
@@ -49,7 +49,11 @@ def assess_many(
         data = [
             (name, saved.series_of(one) if isinstance(one, Observations) else str(one)) for name, one in stocks.items()
         ]
-        identity = {"data": _digest(data), "settings": _digest(settings), "version of jaxfish": jaxfish.__version__}
+        identity = {
+            "data": _digest(data),
+            "settings": _digest(settings),
+            "version of jaxfish": importlib.metadata.version("jaxfish"),
+        }
         stores.claim(folder, stores.ASSESSMENTS, identity, {"stocks": list(map(str, stocks))})
         for number in range(len(stocks)):
             try:

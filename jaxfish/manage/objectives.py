@@ -46,7 +46,7 @@ def save_step(fishery: Fishery, years: float) -> float:
     return years / (2 * parts * math.ceil(max(_LEAST_PERIODS, 2 * years) / parts))
 
 
-def objective_function(objective: Any, price: Any, cost: Any, discount: Any) -> Callable[[Any], Array]:
+def objective_function(objective: Any, price: Any, cost: Any, discount: Any) -> Callable[[Any], Any]:
     """`discount` is None at a steady state."""
     if not callable(objective):
         require_choice("objective", objective, ("yield", "profit"))
@@ -58,7 +58,7 @@ def objective_function(objective: Any, price: Any, cost: Any, discount: Any) -> 
         if discount:
             raise InputError("discount does not act on your own objective. Discount within it, by the run's times.")
         return objective
-    prices = market(price, cost) if objective == "profit" else None
+    prices = None if price is None or cost is None else market(price, cost)
     if discount is not None:
         return eqx.Partial(_present_value, discount=discount, prices=prices)
     return _total_yield if prices is None else eqx.Partial(profit, price=prices[0], cost=prices[1])

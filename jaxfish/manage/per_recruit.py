@@ -105,7 +105,7 @@ def _first_zero(curve: Callable[[Array], Array], most: Any = jnp.inf) -> Array:
 
 
 @eqx.filter_jit
-def _per_recruit(given: SizeStock, gear: Any, f: Array | None, target: Any) -> PerRecruit:
+def _per_recruit(given: SizeStock, gear: Any, f: Any, target: Any) -> PerRecruit:
     stock = given.prepared()
     rates = stock.rates(stock.guess())
     selected = gear.fixed_mortality(coupling.unfished_view(stock, stock.guess()))

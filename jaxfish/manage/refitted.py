@@ -80,7 +80,7 @@ class Refitted(Tapered):
             now, slopes = residuals(x), jax.jacfwd(residuals)(x)
             normal, downhill = slopes.T @ slopes, -slopes.T @ now
             dampings = jnp.array([0.0, 0.03, 3.0])[:, None, None] * jnp.diag(jnp.diag(normal))
-            moves = jnp.cross(*(jnp.roll(normal + dampings, -i, 1) for i in (1, 2)))  # Cramer's rule.
+            moves = jnp.cross(jnp.roll(normal + dampings, -1, 1), jnp.roll(normal + dampings, -2, 1))  # Cramer's rule.
             moves = (moves @ downhill) / ((normal + dampings)[:, 0] * moves[:, 0]).sum(-1, keepdims=True)
             # Where the model crashes under the known catches it has no slope, so a larger stock is tried too.
             trials = x + jnp.vstack([jnp.zeros(3), jnp.clip(jnp.nan_to_num(moves), -1, 1), jnp.array([0.1, 0.1, 0])])

@@ -85,6 +85,7 @@ def tune(
     blur, luck = np.asarray(_blur(given)), eqx.filter_jit(World.luck)(world, key)
     problem = _Tuning(rule, names, len(box.given) <= 8, world, luck, np.asarray(aim), blur)
     starts, scale = _starts(problem, box, given)
+    tuned, fresh = rule, given
     for attempt in range(_ATTEMPTS):
         u = _calibrated(problem, box, starts, scale, aim if noisy else None)
         tuned = problem.model_at(u)
@@ -118,7 +119,7 @@ def _starts(problem: _Tuning, box: Box, given: Evaluation) -> tuple[np.ndarray, 
     known = np.maximum.accumulate(np.where(box.given != 0, np.arange(len(box.given)), -1))
     scale = np.where(known >= 0, np.abs(box.given[known]), float(np.max(given.biomass[0])) / 2 or 1.0)
     scale = np.where(np.isfinite(box.high), box.high / 3, scale)
-    spread = scipy.stats.qmc.Halton(len(scale), seed=0).random(_SCREENED - 8)
+    spread = scipy.stats.qmc.Halton(len(scale), rng=0).random(_SCREENED - 8)
     shrunk = np.outer(0.6 ** np.arange(1, 8), np.ones(len(scale)))
     points = box.clipped(np.vstack([box.given, shrunk * box.given, box.low.clip(0) + 3 * scale * spread**1.5]))
     screened = scores(problem, points, _STARTS)

@@ -31,7 +31,10 @@ def plot_fleet(fleet: Fleet) -> Figure:
 def animate(run: Trajectory) -> FuncAnimation:
     fleet = run.fishery_states if isinstance(run.fishery_states, Fleet) else None
     figure, axes = style.panels(3 if fleet else 2, 1, sharex=True)
-    sizes, density = np.asarray(run.sizes).ravel(), np.asarray(run.biomass / run.width).reshape(len(run.times), -1)
+    sizes, density = (
+        np.asarray(run.sizes).ravel(),
+        (np.asarray(run.biomass) / np.asarray(run.width)).reshape(len(run.times), -1),
+    )
     mortality = np.asarray(run.mortality).reshape(density.shape)
     axes[0].semilogx(sizes, density[0], "--", color=style.GREY, label="At the start")
     (biomass,) = axes[0].plot(sizes, density[0], label="Now")

@@ -29,7 +29,7 @@ def draw_spectra(axes: list[Axes], result: Outcome) -> None:
         "Mass a year": {"Production": result.production[now], "Yield": result.yield_rate[now]},
     }
     for ax, (label, pair) in zip(axes, pairs.items(), strict=False):
-        densities = [np.asarray(amounts / result.width).T for amounts in pair.values()]
+        densities = [(np.asarray(amounts) / np.asarray(result.width)).T for amounts in pair.values()]
         for name, density, line, color in zip(pair, densities, ("--", "-"), (style.GREY, style.BLUE), strict=True):
             ax.plot(sizes, density, line, color=color)[0].set_label(name)
         log_scale(ax, *densities)

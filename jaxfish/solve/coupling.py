@@ -69,7 +69,7 @@ def mortality(stock: Stock, fishery: Fishery, t: Array, own: Own, view: View) ->
     return f if stock.most_mortality is None else jnp.minimum(f, stock.most_mortality)
 
 
-def meet(stock: Stock, fishery: Fishery, t: Array, state: State, own: Own) -> Instant:
+def meet(stock: Stock, fishery: Fishery, t: Any, state: State, own: Own) -> Instant:
     rates = stock.rates(state)
     f = mortality(stock, fishery, t, own, unfished_view(stock, state, rates))
     return Instant(stock.view(state, rates, f), f, f * stock.biomass(state), stock.derivative(state, rates, f))
@@ -103,7 +103,7 @@ def view_at(stock: Stock, biomass: Array) -> View:
     return unfished_view(stock, stock.from_biomass(jnp.reshape(biomass, shape)))
 
 
-def grid_of(stock: Stock, state: State) -> dict[str, Array | None]:
+def grid_of(stock: Stock, state: State) -> dict[str, Any]:
     """The `sizes` and the `width` of an `Outcome`."""
     view = unfished_view(stock, state)
     grid = {"sizes": view.sizes, "width": view.width}

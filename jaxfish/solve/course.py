@@ -43,7 +43,7 @@ class Course(eqx.Module):
     """The years of earlier runs that this one carries on from, so that it draws new numbers."""
     save_fishery: bool
 
-    def _numbered(self, number: ArrayLike, interval: float) -> Array:
+    def _numbered(self, number: Any, interval: float) -> Array:
         return (number + jnp.ceil(self.elapsed / interval - _SAME_TIME)).astype(jnp.uint32)
 
     def key_for(self, decision: ArrayLike) -> PRNGKeyArray | None:

@@ -78,7 +78,7 @@ class Patankar(diffrax.AbstractAdaptiveSolver):
         weight = (y0.numbers + tiny()) / (rough.numbers + tiny())
         early = Transport(first.transport.entry, *(weight * rate for rate in first.transport[1:]))
         mean = jax.tree.map(lambda a, b: (a + b) / 2, (early, first.own), (second.transport, second.own))
-        y1 = _moved(y0, *mean, dt)
+        y1 = _moved(y0, mean[0], mean[1], dt)
         return y1, jax.tree.map(jnp.subtract, y1, rough), {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
@@ -95,7 +95,9 @@ class Controller(diffrax.PIDController):
 
     unfished: Array = eqx.field(kw_only=True, default=None)
 
-    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, *rest: Any) -> Any:
+    def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, *rest: Any
+    ) -> Any:
         numbers = jnp.maximum(y0.numbers, y1_candidate.numbers)
         scale = numbers + self.unfished * (numbers / self.unfished).max() + tiny()
         worst = jnp.max(jnp.array([jnp.abs(x).max() for x in jax.tree.leaves((y_error.numbers / scale, y_error.own))]))

@@ -7,7 +7,7 @@ cost is linear in the bins. `relax` finds the root, and the implicit function th
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Renewal(NamedTuple):
 
 def _levelled(stock: SizeStock, rates: Rates, ceiling: Ceiling) -> Array:
     """F under the ceiling, raised or lowered until the area under effort is what the fishery has to spend."""
-    unfished = coupling.unfished_view(stock, stock.per_recruit(rates, 0.0), rates)
+    unfished: Any = coupling.unfished_view(stock, stock.per_recruit(rates, 0.0), rates)
     wanted = jnp.maximum(ceiling.area, _LEAST_AREA)  # With none to spend, the pattern is that of the first boat.
 
     def pattern(cut: Array) -> Array:
@@ -148,7 +148,7 @@ def renewal(stock: SizeStock, fishery: Fishery) -> Renewal:
 
     models = constant((stock, fishery))
     fixed = functools.partial(gap, *models)
-    start, persists = _lead(axes, *models, fixed) if stock.density_dependent else (axes.start, False)
+    start, persists = _lead(axes, models[0], models[1], fixed) if stock.density_dependent else (axes.start, False)
     y, dead, found = rest_of(functools.partial(gap, stock, fishery), fixed, start, axes.floor, is_large(stock))
     dead = dead[: axes.species].reshape(axes.recruits.shape)
     return axes.following(stock, fishery, y)[1]._replace(dead=dead, found=found & ~jnp.any(dead & persists))
@@ -162,6 +162,6 @@ def recruits_for(stock: SizeStock, per_recruit: Array) -> tuple[Array, Array]:
         recruits = scale * jnp.exp(y)
         return jnp.log(stock.rates(recruits * per_recruit).eggs / recruits + precision().eps)
 
-    flows = (functools.partial(gap, *models) for models in ((stock, per_recruit), constant((stock, per_recruit))))
-    y, dead, found = rest_of(*flows, jnp.zeros(1), jnp.full(1, 2 * math.log(precision().eps)))
+    flow, fixed = (functools.partial(gap, *models) for models in ((stock, per_recruit), constant((stock, per_recruit))))
+    y, dead, found = rest_of(flow, fixed, jnp.zeros(1), jnp.full(1, 2 * math.log(precision().eps)))
     return jnp.where(dead, 0.0, scale * jnp.exp(y))[0], found

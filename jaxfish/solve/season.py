@@ -205,7 +205,7 @@ def _by_closed_form(stock: Any, ledger: _Ledger, years: float, save_every: float
     end = stock.time_to(fishery.holds, f, 0.0)
     # What is left may be too little for a float to hold. The rest of the season then runs at the last rates.
     rest = jnp.minimum(end, years) - spans.sum()
-    spans = spans.at[-1].add(jnp.where(rest > math.sqrt(precision().eps) * years, rest, 0.0))
+    spans = jnp.asarray(spans).at[-1].add(jnp.where(rest > math.sqrt(precision().eps) * years, rest, 0.0))
     totals = [(rates[name] * spans).sum() for name in ("catch_rate", "mortality", "effort", "profit_rate")]
     status = Status.first(
         bad_input=~in_domain(stock, ledger), not_finite=~jnp.isfinite(totals[0]), emptied=end <= years

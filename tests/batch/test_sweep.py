@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxfish as jf
+from jaxfish.batch.program import batched
 
 
 def member(inputs):
@@ -37,6 +38,19 @@ def test_it_traces_no_more_for_more_chunks():
     traced = []
     jf.sweep(lambda x: traced.append(1) or x, np.arange(50.0), chunk_size=8)
     assert len(traced) == 2  # Once for its shapes, and once to compile.
+
+
+def test_a_changed_variable_is_seen_and_an_unchanged_one_compiles_nothing():
+    def total(f):
+        return jf.equilibrium(jf.SurplusProduction(100, now["k"]), jf.ConstantF(f)).biomass + now["offset"]
+
+    now = {}
+    compiled = []
+    for k, offset in ((1000, 0.0), (2000, 0.0), (2000, 1.0), (1000, 0.0)):
+        now.update(k=k, offset=offset)
+        np.testing.assert_allclose(jf.sweep(total, np.zeros(3)), k + offset)
+        compiled.append(batched._cached._cache_size())
+    assert compiled[-1] == compiled[-2]
 
 
 def test_it_works_inside_other_transforms():

@@ -17,11 +17,11 @@ _NEAR = 30.0  # Further from the mode than this, Gauss-Newton's steps are the be
 
 
 class Marginal(NamedTuple):
-    value: Array
+    value: Any
     """The negative log density of the observations and the priors. NaN if the states have no clear mode."""
-    last: Array
+    last: Any
     """The states at the last live node."""
-    last_covariance: Array
+    last_covariance: Any
     """Theirs, given the parameters."""
 
 
@@ -70,7 +70,7 @@ def mode(chain: Chain, u: Array) -> tuple[Array, Array]:
 
 class Solved(NamedTuple):
     marginal: Marginal
-    u: Array
+    u: Any
     gradient: Any
     """Of the weighted outputs, with respect to the inputs."""
     covariances: Array

@@ -36,7 +36,7 @@ def constraints_at(
     prices, bound_prices = np.zeros(len(binds)), np.zeros(len(u))
     prices[binds], bound_prices[sides != 0] = np.split(solved, [binds.sum()])
     by_name = ravel_pytree(found.outputs[1])[1]
-    reports = {"": [by_name(column.astype(float)) for column in (outputs[1:], binds, prices)]}
+    reports = {"": [by_name(jax.numpy.asarray(column, float)) for column in (outputs[1:], binds, prices)]}
     gaps = np.minimum(u - box.low, box.high - u)
     reports["bounds."] = [problem.fields(column.astype(float)) for column in (gaps, sides != 0, bound_prices / scale)]
     return {

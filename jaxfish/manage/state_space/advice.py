@@ -1,6 +1,5 @@
 """Forecasts, catch options, the ICES rule, and what the advice owes to each observation."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -116,13 +115,7 @@ class _Outlook:
             return math.exp(_median(self.point, self.plan(year, factor, before))[1]) - catch
 
         most = _HARDEST * math.exp(-self.point[-1])
-        return (
-            0.0
-            if catch == 0
-            else scipy.optimize.brentq(excess, 0, most, xtol=1e-300, rtol=1e-10)
-            if excess(most) > 0
-            else None
-        )  # pyright: ignore
+        return 0.0 if catch == 0 else scipy.optimize.brentq(excess, 0, most, xtol=1e-300) if excess(most) > 0 else None  # pyright: ignore
 
 
 def forecast(delta: Delta, years: int, f: Any, catch: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -209,9 +202,7 @@ def advise(delta: Delta, year: Any, catches: Sequence[float]) -> dict[str, Any]:
     return dict(zip(no_advice(), values, strict=True)) | {"assumption": between, "options": options}
 
 
-@functools.partial(jax.jit, static_argnums=4)
-@functools.partial(jax.grad, argnums=(0, 1, 2))
-def _advice_slopes(points: Array, covariance: Array, values: Array, plan: _Plan, start: int, step: Array) -> Array:
+def _log_advice(points: Array, covariance: Array, values: Array, plan: _Plan, start: int, step: Array) -> Array:
     """The log of the advice, from the fit at the optimum and a step to each side of it along w = V G'.
 
     The variance through the parameters, G V G', is the greatest 2 G w - w' H w. So w may be held fixed in its slope.
@@ -227,6 +218,9 @@ def _advice_slopes(points: Array, covariance: Array, values: Array, plan: _Plan,
     return catches[1] + _Z * jnp.sqrt(own + through)
 
 
+_advice_slopes: Any = jax.jit(jax.grad(_log_advice, (0, 1, 2)), static_argnums=4)
+
+
 def influence(delta: Delta, advice: dict[str, Any]) -> list[dict[str, Any]]:
     """The percent change in the advice for a 1% rise in each observation, and in each prior's median."""
     setup, at, year = delta.setup, delta.at, advice["year"]
@@ -239,7 +233,7 @@ def influence(delta: Delta, advice: dict[str, Any]) -> list[dict[str, Any]]:
     w[setup.free] = delta.covariance @ delta.slopes(lambda found: float(_median(_point(found), ruled)[1]))
     step = 0.01 / max(np.abs(w).max(), 1e-6)
     near = [search.run(setup, at.theta + side * step * w, at.solved.u) for side in (-1, 0, 1)]
-    inputs = (
+    inputs: Any = (
         np.stack([_point(found) for found in near]),
         at.solved.marginal.last_covariance,
         np.array(list(map(search.objective, near))),

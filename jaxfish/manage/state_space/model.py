@@ -103,7 +103,8 @@ class Production(Chain):
 
     @classmethod
     def of(cls, design: Design, theta: Array, values: Values) -> "Production":
-        return cls(theta, values, design, design.live, design.nodes, len(design.live) // values.sums.shape[1])
+        period = len(design.live) // values.sums.shape[1]
+        return cls(theta=theta, values=values, design=design, live=design.live, nodes=design.nodes, period=period)
 
     def step(self, x: Array, f: Array) -> tuple[Array, Array]:  # pyright: ignore[reportIncompatibleMethodOverride]
         return advance(self.theta, x, self.design.open * jnp.exp(f), self.design.h), f

@@ -125,12 +125,12 @@ def mortality_to_cap(
     """
     z = death / crossing
 
-    def step(log_inflow: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def step(log_inflow: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         natural, cap, share = row
         cut = share * jnp.maximum(log_inflow - natural - cap, 0.0)
         return log_inflow - natural - cut, cut
 
-    rows = (
+    rows: Any = (
         jnp.moveaxis(jnp.broadcast_to(row, z.shape), -1, 0)
         for row in (reached * depth(scheme, z), log_cap, reached * share)
     )
