@@ -18,6 +18,7 @@ from jaxfish.estimate import programs
 from jaxfish.estimate.marquardt import Budget
 from jaxfish.estimate.setup import Options, set_up
 from jaxfish.manage.state_space import model, search, setup
+from jaxfish.solve import modes
 from jaxfish.stocks.size import transport
 
 from pairs import STOCKS, build
@@ -81,6 +82,13 @@ def test_both_sweeps_solve_the_triangular_system(sweep_up, seed):
         solve_triangular(np.eye(37) - np.diag(g[1:], -1), b, lower=True) for g, b in zip(gain, offset, strict=True)
     ]
     np.testing.assert_allclose(sweep_up(gain, offset), exact, rtol=1e-12)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([-1e-4, 1e-4, -0.3, 0.3]), st.sampled_from([0.01, 1, 100]))
+def test_squaring_judges_stability_as_the_eigenvalues_do(seed, slowest, speed):
+    matrix = np.random.default_rng(seed).normal(size=(12, 12))
+    matrix -= (np.linalg.eigvals(matrix).real.max() - slowest) * np.eye(12)
+    assert modes.decays(speed * matrix) == (slowest < 0)
 
 
 @pytest.mark.slow

@@ -127,7 +127,10 @@ def read(files: Sequence[Path], columns: dict[str, Any], as_json: bool) -> int:
 def demo(figure: Path, table: Path | None) -> int:
     _check_outputs(table, figure, ())
     data, stock = example.example(), example.true_stock()
-    print("Assessing a simulated stock. The first run compiles, and later ones reuse that.\n", flush=True)
+    print(
+        "Assessing a simulated stock. The first run compiles for half a minute, and later ones reuse that.\n",
+        flush=True,
+    )
     result = jf.assess(data)
     run = jf.simulate(stock, jf.CatchSeries(data.catch), years=len(data.catch), save_every=1 / 16)
     truth = {name: getattr(stock, name) for name in ("msy", "k", "n", "r", "b_msy", "f_msy")} | {

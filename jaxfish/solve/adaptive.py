@@ -14,7 +14,7 @@ from jaxfish.core.interfaces import Fishery, Own, State, Stock
 from jaxfish.core.maths import poison_all, precision, tiny
 from jaxfish.solve import coupling, lockstep
 from jaxfish.solve.course import Course, Point, Record, split, within
-from jaxfish.solve.patankar import Controller, Patankar
+from jaxfish.solve.patankar import Controller, LongestFirst, Patankar
 from jaxfish.solve.relax import constant
 from jaxfish.solve.schedule import schedule
 from jaxfish.stocks.size.stock import SizeStock
@@ -32,7 +32,7 @@ class Integrator(eqx.Module):
             solver,
             0.0,
             span,
-            controller.dtmax,
+            None,
             y0,
             args,
             stepsize_controller=controller,
@@ -88,7 +88,7 @@ def _by_runge_kutta(stock: Stock, fishery: Fishery, point: Point, t0: Array, t1:
 
     args = (stock, fishery, fixed, t0, span, count_living(point.state))
     size = filled(point.state, 1.0, jnp.zeros_like(point.catch))
-    controller = diffrax.PIDController(
+    controller = LongestFirst(
         rtol=rtol,
         # Error is relative for the stock, so a crash and a recovery are followed down to 1e-30 of it.
         atol=constant(filled(jax.tree.map(lambda x: eps**2.5 * x, scale), rtol, eps * stock.biomass(scale))),

@@ -17,6 +17,7 @@ from jaxfish.core.results import Equilibrium
 from jaxfish.core.status import Status
 from jaxfish.fisheries.constant import ConstantF
 from jaxfish.solve import coupling
+from jaxfish.solve.modes import decays
 from jaxfish.solve.relax import constant, held, rest_of
 from jaxfish.solve.renewal import renewal
 from jaxfish.solve.stability import is_stable
@@ -101,8 +102,7 @@ def _is_stable(stock: Stock, fishery: Fishery, state: State, own: Own) -> Array:
     rate = axes.flow(stock, fishery, y)
     gone = y <= axes.floor
     jacobian = jax.jacfwd(held(lambda y: axes.flow(stock, fishery, y), gone, y))(y)
-    slowest = jnp.linalg.eigvals(jnp.nan_to_num(jacobian)).real.max()
-    return (slowest < 0) & jnp.all(~gone | (rate <= math.sqrt(precision().eps)))
+    return decays(jacobian) & jnp.all(~gone | (rate <= math.sqrt(precision().eps)))
 
 
 def _settled(stock: Stock, fishery: Fishery) -> tuple[_Rest, Array, Array]:

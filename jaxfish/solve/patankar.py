@@ -90,7 +90,14 @@ def first_order_step(
     return _moved(y0, adjusted(flows.transport, dt), flows.own, dt)
 
 
-class Controller(diffrax.PIDController):
+class LongestFirst(diffrax.PIDController):
+    """Tries `dtmax` first. Giving that to diffrax as `dt0` would add a check that calls back to the host."""
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
+        return super().init(terms, t0, t1, y0, self.dtmax, args, func, error_order)
+
+
+class Controller(LongestFirst):
     """Judges each bin's error against its numbers, plus its share of a stock as depleted as this one."""
 
     unfished: Array = eqx.field(kw_only=True, default=None)

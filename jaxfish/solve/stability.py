@@ -13,6 +13,7 @@ from jaxfish.core.maths import divide, tiny
 from jaxfish.fisheries.constant import ConstantF
 from jaxfish.solve import coupling, lockstep
 from jaxfish.solve.course import Point
+from jaxfish.solve.modes import decays, shrinks
 from jaxfish.solve.renewal import Renewal, is_decoupled, is_large
 from jaxfish.stocks.size.stock import SizeStock
 
@@ -41,7 +42,7 @@ def _by_eigenvalues(stock: SizeStock, fishery: Fishery, rest: Renewal) -> Array:
         now = coupling.meet(stock, fishery, jnp.zeros(()), shares * scale, own)
         return ravel_pytree((now.change / scale, fishery.residual(own, now.view)))[0]
 
-    return jnp.linalg.eigvals(jnp.nan_to_num(jax.jacfwd(flow)(y))).real.max() < 0
+    return decays(jax.jacfwd(flow)(y))
 
 
 def _by_arnoldi(stock: SizeStock, fishery: Fishery, rest: Renewal) -> Array:
@@ -76,7 +77,7 @@ def _by_arnoldi(stock: SizeStock, fishery: Fishery, rest: Renewal) -> Array:
     first = later(jnp.asarray(np.random.default_rng(0).normal(size=len(y))), 3 * steps)
     basis = jnp.zeros((_VECTORS + 1, len(y))).at[0].set(divide(first, jnp.linalg.norm(first)))
     matrix = jax.lax.fori_loop(0, _VECTORS, extend, (basis, jnp.zeros((_VECTORS + 1, _VECTORS))))[1]
-    return jnp.isfinite(matrix).all() & (jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(matrix[:-1]))).max() < 1)
+    return jnp.isfinite(matrix).all() & shrinks(matrix[:-1])
 
 
 def _by_nyquist(stock: SizeStock, rest: Renewal, responsiveness: Array) -> Array:

@@ -138,7 +138,10 @@ def test_chunks_keep_to_the_memory_budget(tmp_path):
 CLUSTER = """
 import os, signal, threading, time, pathlib
 from jaxfish.batch.workers import local_cluster
-from jaxfish.batch.program import batched
+
+def compiled():
+    from jaxfish.batch.program import batched
+    return batched._cached._cache_size()
 
 def kill_one(client):
     while len(list(pathlib.Path("s").glob("chunk*"))) < 3:
@@ -154,7 +157,7 @@ if __name__ == "__main__":
         np.testing.assert_allclose(jf.sweep(slow, x, chunk_size=2, client=client, store="s"), x**0.5, rtol=1e-14)
         client.wait_for_workers(2)
         assert pids[0] not in client.run(os.getpid).values()
-        assert max(client.run(lambda: batched._cached._cache_size()).values()) == 1
+        assert max(client.run(compiled).values()) == 1
         results = jf.assess({"a": jf.example(), "b": jf.InputError("No.")}, method="annual", client=client, store="a")
     assert results.status.name.tolist() == ["ok", "bad_input"]
 """
