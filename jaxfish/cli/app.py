@@ -1,10 +1,11 @@
 """The commands and their flags. JAX loads only once a command runs."""
 
+import dataclasses
 import gc
 import os
 import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import cyclopts
 from cyclopts import App, Parameter
@@ -19,17 +20,54 @@ app = App(
 )
 
 
+@Parameter(name="*", group="Reading the table")
+@dataclasses.dataclass(kw_only=True)
+class Reading:
+    """How to read a table, where it does not show.
+
+    Args:
+        time: The column of years, days, weeks or dates.
+        catch: The catch column.
+        index: An index column. May be repeated.
+        effort: The effort column.
+        sheet: The sheet of a workbook.
+        decimal: The decimal mark, where 1,234 could be read either way.
+        day_first: 01/02/2024 is in February.
+        month_first: 01/02/2024 is in January.
+    """
+
+    time: str | None = None
+    catch: str | None = None
+    index: list[str] | None = None
+    effort: str | None = None
+    sheet: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    day_first: bool = False
+    month_first: bool = False
+
+
+def _keywords(reading: Reading | None) -> dict[str, Any]:
+    given = dataclasses.asdict(reading or Reading())
+    day_first, month_first = given.pop("day_first"), given.pop("month_first")
+    if day_first and month_first:
+        raise InputError("Give --day-first or --month-first, not both.")
+    return given | {"day_first": day_first if day_first or month_first else None}
+
+
 @app.command
-def demo(*, figure: Path = Path("jaxfish-demo.png"), data: Path | None = None) -> int:
-    """Assess a simulated stock, print the estimates beside the truth, and save a figure.
+def demo(
+    *, figure: Path = Path("jaxfish-demo.png"), report: Path = Path("jaxfish-demo.html"), data: Path | None = None
+) -> int:
+    """Assess a simulated stock, print the estimates beside the truth, and write a figure and a report.
 
     Args:
         figure: Where to save the figure.
+        report: Where to write the report.
         data: Also save the simulated table here, to try with `jaxfish assess`.
     """
     from jaxfish.cli import commands
 
-    return commands.demo(figure, data)
+    return commands.demo(figure, report, data)
 
 
 @app.command
@@ -49,15 +87,13 @@ def assess(
     advice_year: float | None = None,
     catch_option: list[float] | None = None,
     by: str | None = None,
-    time: str | None = None,
-    catch: str | None = None,
-    index: list[str] | None = None,
-    effort: str | None = None,
+    reading: Reading | None = None,
     out: Path | None = None,
     save: Path | None = None,
     store: Path | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    report: Path | None = None,
     figure: Path | None = None,
     as_json: Annotated[bool, Parameter(name="--json")] = False,
 ) -> int:
@@ -79,21 +115,18 @@ def assess(
         advice_year: By default the first whole year after the data.
         catch_option: A catch to show among the options. May be repeated.
         by: Assess each stock that this column names.
-        time: The year column, where the header does not tell.
-        catch: The catch column.
-        index: An index column. May be repeated.
-        effort: The effort column.
         out: Write a CSV file with a row for each stock.
         store: With --by, a folder for each finished stock. Running again resumes.
         workers: With --by, run on this many Dask processes on this machine.
         scheduler: With --by, run on the Dask cluster at this address.
         save: Write the assessment, its data and its settings as JSON, for jaxfish.load.
+        report: Write a report, as one HTML file.
         figure: Save a figure, as PNG, PDF or SVG.
         as_json: Print JSON and nothing else.
     """
     from jaxfish.cli import commands
 
-    columns = {"by": by, "time": time, "catch": catch, "index": index, "effort": effort}
+    columns = _keywords(reading) | {"by": by}
     options = {
         "method": method,
         "shape": shape,
@@ -111,7 +144,7 @@ def assess(
     }
     with commands.cluster(workers, scheduler) as client:
         options |= {"client": client, "store": store}
-        return commands.assess(files, columns, options, commands.Outputs(out, figure, as_json, save))
+        return commands.assess(files, columns, options, commands.Outputs(out, figure, as_json, save, report))
 
 
 @app.command
@@ -129,9 +162,8 @@ def deplete(
     prior: list[str] | None = None,
     correction: bool = False,
     target: float | None = None,
-    time: str | None = None,
-    catch: str | None = None,
-    effort: str | None = None,
+    reading: Reading | None = None,
+    report: Path | None = None,
     figure: Path | None = None,
     as_json: Annotated[bool, Parameter(name="--json")] = False,
 ) -> int:
@@ -149,15 +181,13 @@ def deplete(
         prior: NAME=MEDIAN,LOG_SD, such as natural_mortality=3,0.3. May be repeated.
         correction: Ricker's half-step correction, for a regression.
         target: An escapement to leave. Gives the effort that remains.
-        time: The column of days, weeks or dates, where the header does not tell.
-        catch: The catch column.
-        effort: The effort column.
+        report: Write a report, as one HTML file.
         figure: Save a figure, as PNG, PDF or SVG.
         as_json: Print JSON and nothing else.
     """
     from jaxfish.cli import commands
 
-    columns = {"time": time, "catch": catch, "effort": effort, "step": step}
+    columns = _keywords(reading) | {"step": step}
     options = {
         "method": method,
         "b": b,
@@ -169,31 +199,26 @@ def deplete(
         "correction": correction,
         "target": target,
     }
-    return commands.deplete(file, columns, options, commands.Outputs(None, figure, as_json))
+    return commands.deplete(file, columns, options, commands.Outputs(None, figure, as_json, None, report))
 
 
 @app.command
 def read(
     *files: Path,
-    time: str | None = None,
-    catch: str | None = None,
-    index: list[str] | None = None,
-    effort: str | None = None,
+    by: str | None = None,
+    reading: Reading | None = None,
     as_json: Annotated[bool, Parameter(name="--json")] = False,
 ) -> int:
     """Show how tables are understood.
 
     Args:
         files: Tables with a year column, the catch, and any indices or effort.
-        time: The year column, where the header does not tell.
-        catch: The catch column.
-        index: An index column. May be repeated.
-        effort: The effort column.
+        by: Show each stock that this column names.
         as_json: Print JSON and nothing else.
     """
     from jaxfish.cli import commands
 
-    return commands.read(files, {"time": time, "catch": catch, "index": index, "effort": effort}, as_json)
+    return commands.read(files, _keywords(reading) | {"by": by}, as_json)
 
 
 @app.command

@@ -29,6 +29,7 @@ class Outputs(NamedTuple):
     figure: Path | None
     as_json: bool
     saved: Path | None = None
+    report: Path | None = None
 
 
 def _named(flag: str, given: list[str], parse: Callable[[str], Any], form: str) -> dict[str, Any]:
@@ -59,9 +60,11 @@ def parse_fixed(given: list[str]) -> dict[str, float]:
     return _named("--fix", given, float, "NAME=VALUE, such as sc=0.1")
 
 
-def _check_outputs(table: Path | None, figure: Path | None, inputs: Sequence[Path]) -> None:
-    for path in filter(None, (table, figure)):
+def _check_outputs(table: Path | None, figure: Path | None, inputs: Sequence[Path], report: Path | None) -> None:
+    for path in filter(None, (table, figure, report)):
         require_writable(path, inputs)
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--report is {report}. End its name with .html.")
     if table and table.suffix.lower() in (".xlsx", ".xls", ".json", ".html", *_FIGURE_TYPES):
         raise InputError(f"{table} would hold CSV text. End its name with .csv.")
     if figure and figure.suffix.lower() not in _FIGURE_TYPES:
@@ -74,7 +77,7 @@ def _save(figure: Any, path: Path) -> None:
 
 
 def assess(files: Sequence[Path], columns: dict[str, Any], options: dict[str, Any], outputs: Outputs) -> int:
-    _check_outputs(outputs.table, outputs.figure, files)
+    _check_outputs(outputs.table, outputs.figure, files, outputs.report)
     if outputs.saved:
         require_writable(outputs.saved, files)
         if columns["by"]:
@@ -86,46 +89,64 @@ def assess(files: Sequence[Path], columns: dict[str, Any], options: dict[str, An
         write_csv(outputs.table, batch.rows())
     if outputs.saved:
         result.save(outputs.saved)
+    if outputs.report:
+        result.report(outputs.report)
     if outputs.figure:
         _save(result.plot(), outputs.figure)
     if outputs.as_json:
         print(json.dumps(result.to_dict() if single else [one.to_dict() for one in batch.values()], indent=2))
     else:
         print(text.assessment(result) if single else text.assessments(batch, listed=not outputs.table))
-        for path in filter(None, (outputs.table, outputs.saved, outputs.figure)):
+        for path in filter(None, (outputs.table, outputs.saved, outputs.report, outputs.figure)):
             print(f"Wrote {path}")
     return 1 if single and not result.ok else 0
 
 
 def deplete(file: Path, columns: dict[str, Any], options: dict[str, Any], outputs: Outputs) -> int:
-    _check_outputs(None, outputs.figure, [file])
+    _check_outputs(None, outputs.figure, [file], outputs.report)
     data: Any = jf.read(file, **columns)
     result = jf.deplete(data, **options)
+    if outputs.report:
+        result.report(outputs.report)
     if outputs.figure:
         _save(result.plot(), outputs.figure)
     print(json.dumps(result.to_dict(), indent=2) if outputs.as_json else text.depletion(result, data.notes))
     return 0 if result.ok else 1
 
 
-def read(files: Sequence[Path], columns: dict[str, Any], as_json: bool) -> int:
-    data: Any = jf.read(*files, **columns)
-
+def _understood(data: Any) -> dict[str, Any]:
     def series(time: np.ndarray, value: np.ndarray) -> dict[str, list[float]]:
         return {"time": time[~np.isnan(value)].tolist(), "value": value[~np.isnan(value)].tolist()}
 
-    understood = {
+    return {
         "catch": series(data.time, data.catch),
         "indices": {name: series(index.time, index.value) for name, index in data.indices.items()},
         "effort": None if data.effort is None else series(data.time, data.effort),
         "notes": [*data.notes, *data.warnings],
     }
-    table = [*understood["notes"], "", data.to_frame().to_string(index=False, na_rep="", float_format="{:.8g}".format)]
-    print(json.dumps(understood, indent=2) if as_json else "\n".join(table))
+
+
+def read(files: Sequence[Path], columns: dict[str, Any], as_json: bool) -> int:
+    found: Any = jf.read(*files, **columns)
+    stocks = found if columns["by"] else {"": found}
+    if as_json:
+        each = [
+            {"stock": name} | ({"error": str(data)} if isinstance(data, InputError) else _understood(data))
+            for name, data in stocks.items()
+        ]
+        print(json.dumps(each if columns["by"] else _understood(found), indent=2))
+        return 0
+    for name, data in stocks.items():
+        if isinstance(data, InputError):
+            print(f"{name}: {data}\n")
+            continue
+        table = data.to_frame().to_string(index=False, na_rep="", float_format="{:.8g}".format)
+        print("\n".join([*filter(None, [name]), *data.notes, *data.warnings, "", table, ""]))
     return 0
 
 
-def demo(figure: Path, table: Path | None) -> int:
-    _check_outputs(table, figure, ())
+def demo(figure: Path, report: Path, table: Path | None) -> int:
+    _check_outputs(table, figure, (), report)
     data, stock = example.example(), example.true_stock()
     print(
         "Assessing a simulated stock. The first run compiles for half a minute, and later ones reuse that.\n",
@@ -140,7 +161,8 @@ def demo(figure: Path, table: Path | None) -> int:
     }
     print(text.assessment(result, {name: float(value) for name, value in truth.items()}))
     _save(result.plot(), figure)
-    print(f"Wrote {figure}")
+    result.report(report)
+    print(f"Wrote {figure} and {report}")
     if table:
         with whole(table) as temporary:
             temporary.write_bytes(example.FILE.read_bytes())

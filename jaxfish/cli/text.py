@@ -4,51 +4,8 @@ import math
 import textwrap
 from collections.abc import Sequence
 
-from jaxfish.estimate.result import Estimate
 from jaxfish.manage.assessment import Assessment, Assessments
-
-MEANINGS = {
-    "msy": "maximum sustainable yield, per year",
-    "k": "unfished biomass",
-    "n": "shape of the production curve",
-    "r": "n Fmsy, per year",
-    "q": "catchability of an index",
-    "b_msy": "biomass at MSY",
-    "f_msy": "fishing mortality at MSY, per year",
-    "b_over_bmsy": "last biomass over Bmsy",
-    "f_over_fmsy": "last fishing mortality over Fmsy",
-    "initial_depletion": "first biomass over K",
-    "b": "exponent of abundance in the index",
-    "sb": "noise in log biomass, per root year",
-    "sf": "noise in log F, per root year",
-    "sc": "error in log catch",
-    "si": "error in the log index",
-    "q_effort": "F per unit of effort",
-    "s_effort": "error in log effort",
-    "stochastic_msy": "MSY, allowing for noise",
-    "stochastic_b_msy": "Bmsy, likewise; status uses it",
-    "stochastic_f_msy": "Fmsy, likewise",
-    "abundance": "at the start of the season",
-    "catchability": "first F per unit of effort",
-    "effort_exponent": "exponent of effort in the catch",
-    "natural_mortality": "per year",
-    "pulse": "fish that entered during the season",
-    "escapement": "left after the last row",
-}
-
-
-def number(value: float | None) -> str:
-    if value is None or math.isnan(value):
-        return "-"
-    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
-
-
-def interval(estimate: Estimate) -> str:
-    if math.isnan(estimate.low):
-        return "-"
-    if estimate.low == estimate.high:
-        return "fixed"
-    return f"{number(estimate.low)} to {'no limit' if math.isinf(estimate.high) else number(estimate.high)}"
+from jaxfish.plot.wording import advice, interval, meaning, number
 
 
 def _columns(rows: list[list[str]]) -> list[str]:
@@ -60,7 +17,7 @@ def _paragraph(lead: str, words: str) -> str:
     return textwrap.fill(words, 100, initial_indent=lead, subsequent_indent="  ", break_on_hyphens=False)
 
 
-def _report(one: Assessment, notes: Sequence[str], advice: str | None, truth: dict[str, float] | None) -> list[str]:
+def _report(one: Assessment, notes: Sequence[str], truth: dict[str, float] | None) -> list[str]:
     outcome = "converged" if one.status == "ok" else one.status.name.upper()
     lines = [f"{one.name}: {outcome} (method {one.method}, objective {one.objective:.5f})"]
     failed = [one.diagnostics["checks"][name] for name in one.failed_checks] if one.ok else []
@@ -75,40 +32,25 @@ def _report(one: Assessment, notes: Sequence[str], advice: str | None, truth: di
     rows = [["", "estimate" if one.ok else "best found", "95% interval", *["truth"] * bool(truth), ""]]
     for name, estimate in one.estimates.items():
         true = [number(truth.get(name, math.nan))] if truth else []
-        rows.append([name, number(estimate.value), interval(estimate), *true, MEANINGS[name.rstrip("0123456789")]])
+        rows.append([name, number(estimate.value), interval(estimate), *true, meaning(name)])
     lines += ["", *_columns(rows), ""]
-    if not one.ok:
-        lines.append("No advice. The values above are not estimates: do not use them.")
-    elif advice:
-        lines.append(_paragraph("", advice))
+    lines += [_paragraph("", advice(one))] if advice(one) else []
     return lines + [_paragraph("Warning: ", warning) for warning in one.warnings[len(failed) :]]
 
 
 def assessment(one: Assessment, truth: dict[str, float] | None = None) -> str:
-    catch, year, rule = (one.advice[name] for name in ("catch", "year", "rule"))
-    advice = "No advice." if catch is None else f"Advice: a catch of {number(catch)} in {year:g} ({rule})."
-    advice = " ".join(filter(None, [advice, one.advice.get("assumption")]))
-    lines = _report(one, one.data.notes if one.data else (), advice, truth)
+    lines = _report(one, one.data.notes if one.data else (), truth)
     if "options" in one.advice:
         names = ("catch", "f_over_fmsy", "b_over_bmsy")
         rows = [[name, *(number(row.get(key)) for key in names)] for name, row in one.advice["options"].items()]
-        lines += ["", *_columns([[f"Options for {year:g}", "catch", "F/Fmsy", "B/Bmsy after"], *rows])]
+        lines += ["", *_columns([[f"Options for {one.advice['year']:g}", "catch", "F/Fmsy", "B/Bmsy after"], *rows])]
     if "shape_profile" in one.diagnostics:
         lines += ["", "Profile of the shape:", *_shape_profile(one)]
     return "\n".join(lines)
 
 
 def depletion(one: Assessment, notes: Sequence[str]) -> str:
-    target, effort, catch = (one.advice[name] for name in ("target", "effort", "catch"))
-    advice = None
-    if effort == 0:
-        advice = f"The stock is already at or below the target escapement of {number(target)}. No effort is left."
-    elif effort:
-        advice = (
-            f"Effort left before an escapement of {number(target)}: {number(effort)}, for a catch of "
-            f"{number(catch)} (at the recent pace; no allowance for error)."
-        )
-    return "\n".join(_report(one, notes, advice, None)).rstrip()
+    return "\n".join(_report(one, notes, None)).rstrip()
 
 
 def _shape_profile(one: Assessment) -> list[str]:

@@ -67,7 +67,7 @@ class Observations:
     ) -> None:
         times = _times("time", time)
         catches = _amounts("catch", catch, times)
-        if np.isnan(catches).all():
+        if np.isnan(catches).all() and (len(catches) or not indices):
             raise InputError("catch has no values. Give the catch for each year.")
         kept = _sorted_rows(times, ~np.isnan(catches))
         self.name, self.notes = name, tuple(notes)
@@ -128,7 +128,7 @@ class Observations:
 
         def shifted(name: str, index: Index) -> Index:
             share = timing.get(name, 0.0) if isinstance(timing, Mapping) else timing
-            dated = self.step < 1 or (index.time % 1 != 0).any()
+            dated = (self.step < 1 and not self.indices) or (index.time % 1 != 0).any()
             return index if dated else dataclasses.replace(index, time=index.time + share)
 
         return {name: shifted(name, index) for name, index in indices.items()}
@@ -151,15 +151,15 @@ class Observations:
                 columns.append(pd.Series(index.se, index.time, name=f"se_{label}"))
         return pd.concat(columns, axis=1, sort=True).rename_axis("time").reset_index()
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """The catches and the indices through time."""
         from jaxfish.plot.fits import plot_observations
 
-        return plot_observations(self)
+        return plot_observations(self, ax=ax)
 
     def __repr__(self) -> str:
         parts = [repr(self.name)] if self.name else []
-        parts.append(f"{len(self.catch)} catches from {self.time[0]:g} to {self.time[-1]:g}")
+        parts += [f"{len(self.catch)} catches from {self.time[0]:g} to {self.time[-1]:g}"] if len(self.time) else []
         parts += [f"{len(index.value)} values of {label!r}" for label, index in self.indices.items()]
         return f"Observations({', '.join(parts + ['effort'] * (self.effort is not None))})"
 

@@ -1,5 +1,7 @@
 """What `simulate` and `equilibrium` return."""
 
+import html
+import re
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
@@ -41,6 +43,15 @@ class Result(eqx.Module):
         if np.ndim(code):
             return f"{name}(batch of shape {np.shape(code)}: {self.status})"
         return f"{name}(status={self.status}, {self._summary()})"
+
+    def _repr_html_(self) -> str | None:
+        """For Jupyter: the summary, above the table."""
+        if any(isinstance(x, Tracer) for x in jax.tree.leaves(self)):
+            return None
+        table: Any = getattr(self, "to_frame")()  # noqa: B009
+        lines = repr(self).splitlines()
+        summary = "\n".join([lines[0], *(line for line in lines[1:] if not re.match(r"  \S+  +[-\d]|\)$", line))])
+        return f'<pre style="white-space: pre-wrap">{html.escape(summary)}</pre>{table.to_html(max_rows=24)}'
 
     def _require_single(self) -> None:
         if np.ndim(self.status.code):
@@ -85,6 +96,9 @@ class Named(Mapping[str, R]):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({len(self)} {self.kind}: {self.status})"
+
+    def _repr_html_(self) -> str:
+        return getattr(self, "to_frame")().to_html(max_rows=24)  # noqa: B009
 
     @property
     def status(self) -> Status:
@@ -205,12 +219,12 @@ class Trajectory(Outcome):
         """One row for each time and compartment."""
         return self._compartment_frame(["time"], {"catch": self.catch, "time": self.times})
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """Biomass, yield and fishing mortality through time."""
         from jaxfish.plot.dynamics import plot_trajectory
 
         self._require_single()
-        return plot_trajectory(self)
+        return plot_trajectory(self, ax=ax)
 
     def animate(self) -> "FuncAnimation":
         """A size stock's biomass and F at each saved time, with each fisher if `save_fishery` was set.
@@ -240,9 +254,9 @@ class Equilibrium(Outcome):
         """One row for each compartment."""
         return self._compartment_frame([], {"stable": self.stable})
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """The steady state on the production curve, or by compartment where there are several."""
         from jaxfish.plot.dynamics import plot_equilibrium
 
         self._require_single()
-        return plot_equilibrium(self)
+        return plot_equilibrium(self, ax=ax)

@@ -99,11 +99,11 @@ class Calibration(Result):
         """One row for each estimate: its value, low and high."""
         return estimates_frame(self.estimates)
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """The model against the observations."""
         from jaxfish.plot.communities import plot_calibration
 
-        return plot_calibration(self)
+        return plot_calibration(self, ax=ax)
 
 
 def _read(source: Any, names: tuple[str, ...]) -> _Data:

@@ -180,6 +180,8 @@ def require_observations(data: object) -> None:
             f"data must be Observations, but is a {type(data).__name__}. "
             "Use jaxfish.read(path) for a file or a DataFrame, or jaxfish.Observations(time, catch, index)."
         )
+    if not len(data.catch):
+        raise InputError("There are indices but no catches. Add their file, or name their column with --catch.")
 
 
 def _natural(problem: Problem, rows: np.ndarray) -> dict[str, np.ndarray]:

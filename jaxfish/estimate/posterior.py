@@ -60,11 +60,11 @@ class Posterior(Result):
             {k: (tuple(coordinates), x) for k, x in self.samples.items()}, coordinates
         )
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """Each estimate's histogram, by chain."""
         from jaxfish.plot.fits import plot_posterior
 
-        return plot_posterior(self)
+        return plot_posterior(self, ax=ax)
 
 
 def nuts(

@@ -153,8 +153,8 @@ class Fit(Result):
         """One row for each estimate: its value, low and high."""
         return estimates_frame(self.estimates)
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """The indices against the fitted biomass, and their residuals."""
         from jaxfish.plot.fits import plot_fit
 
-        return plot_fit(self)
+        return plot_fit(self, ax=ax)

@@ -49,10 +49,10 @@ class Fleet(eqx.Module):
         values = {name: np.asarray(getattr(self, name))[where] for name in ("target", "catch_rate")}
         return pd.DataFrame(dict(zip(names, where, strict=True)) | values)
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """Each fisher's catch against their target, and the spread of the catches."""
         from jaxfish.plot.fleets import plot_fleet
 
         if np.ndim(self.target) != 1:
             raise InputError("plot() draws one fleet at one time. Pick it with jax.tree.map(lambda x: x[0], fleet).")
-        return plot_fleet(self)
+        return plot_fleet(self, ax=ax)

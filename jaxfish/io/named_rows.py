@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxfish.core.domains import Domain
 from jaxfish.core.errors import InputError, listing
-from jaxfish.io.table import MISSING, Table, load
+from jaxfish.io.cells import MISSING
+from jaxfish.io.table import Table, load
 
 
 class Rows:

@@ -1,6 +1,7 @@
 """Read catches, indices and effort from tables."""
 
 import collections
+import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,14 +9,17 @@ from typing import Any, overload
 
 import numpy as np
 
-from jaxfish.core.errors import InputError, require_choice
+from jaxfish.core.errors import InputError, listing, require_choice
 from jaxfish.core.observations import Index, Observations
-from jaxfish.io.roles import Choices, Roles, assign, find_column, quoted, words
+from jaxfish.io.cells import MISSING
+from jaxfish.io.roles import FLAGS, Choices, Roles, assign, find_column, quoted, words
 from jaxfish.io.seasons import STEPS, season_observations
-from jaxfish.io.table import Table, load
+from jaxfish.io.table import Style, Table, load
+from jaxfish.io.times import spans_years, times_of, without_totals
 
 _LEAST_LOG_ERROR, _LARGEST_LOG_ERROR = 0.005, 2.0
 
+_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _Source = tuple[Table, Roles]
 
 
@@ -31,13 +35,16 @@ def read(  # pyright: ignore[reportInconsistentOverload]
     index: str | Sequence[str] | None = None,
     effort: str | None = None,
     step: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
 ) -> Observations | dict[str, Observations | InputError]:
     """Read one or more tables, and join them by time.
 
     Columns are recognized by their headers, and the result's `notes` say how.
 
     Args:
-        paths: Delimited text files or DataFrames, each with a header and a row for each time.
+        paths: Text files, Excel workbooks or DataFrames, each with a header and a row for each time.
         by: A column that names the stock. The result is then a dict by name, in which a stock whose rows
             cannot be used holds its `InputError`, so that it stops no other.
         time: The year column, where the header does not tell.
@@ -45,18 +52,23 @@ def read(  # pyright: ignore[reportInconsistentOverload]
         index: The index column or columns. No other is then taken as an index.
         effort: The effort column.
         step: "day", "week" or "month", for a season whose dates and header do not give a row's length.
+        sheet: The sheet to read, where a workbook has data on several.
+        decimal: "point" or "comma", where a number such as 1,234 could be read either way.
+        day_first: Whether 01/02/2024 is in February, where the dates do not show it.
     """
     if not paths:
         raise InputError("There is no file to read. Give a table with years, catches and an index.")
     choices = Choices(time, catch, [index] if isinstance(index, str) else list(index or ()), effort, by)
     if step is not None:
         require_choice("step", step, STEPS)
-    tables = [load(path) for path in paths]
+    if decimal is not None:
+        require_choice("decimal", decimal, _DECIMALS)
+    tables = _with_errors([load(path, style=Style(sheet, _DECIMALS.get(decimal or ""), day_first)) for path in paths])
     _require_columns(tables, choices)
     if by is not None and by.casefold() in ("year", (time or "").casefold()):
         raise InputError(f'--by names "{by}", which is the time. Name the column that tells the stocks apart.')
-    sources = [(table, assign(table, choices)) for table in tables]
-    _require_roles(sources)
+    sources = [_source(table, choices, step) for table in tables]
+    _require_roles(sources, by)
     if by is None:
         return _observations(sources, Path(paths[0]).stem if isinstance(paths[0], str | os.PathLike) else "", step)
     return {name: _attempt(parts, name, step) for name, parts in _by_stock(sources, by).items()}
@@ -71,22 +83,45 @@ def _require_columns(tables: list[Table], choices: Choices) -> None:
             raise InputError(f'--{flag} names "{name}", but the columns of {table.source} are {quoted(table.header)}.')
 
 
-def _require_roles(sources: list[_Source]) -> None:
-    with_catch = [table.source for table, roles in sources if roles.catch]
+def _with_errors(tables: list[Table]) -> list[Table]:
+    """JABBA keeps standard errors in a file of their own, under the indices' names. Join it to theirs by year."""
+    for errors in tables:
+        kind = min(set(words(errors.source)) & {"se", "cv", "sd"}, default=None)
+        twin = next((table for table in tables if table is not errors and table.header == errors.header), None)
+        if kind and twin:
+            by_year, blank = {row[0]: row[1:] for row in errors.rows}, [""] * (len(twin.header) - 1)
+            header = [*twin.header, *(f"{kind}_{column}" for column in twin.header[1:])]
+            joined = dataclasses.replace(
+                twin, header=header, rows=[row + by_year.get(row[0], blank) for row in twin.rows]
+            )
+            return [joined if table is twin else table for table in tables if table is not errors]
+    return tables
+
+
+def _source(table: Table, choices: Choices, step: str | None) -> _Source:
+    roles = assign(table, choices)
+    table = without_totals(table, roles)
+    if not table.rows:
+        raise InputError(f"{table.source} has no rows of data. It needs a header, then a row for each year.")
+    return table, roles._replace(clocks=[]) if roles.clocks and not step and spans_years(table, roles.time) else roles
+
+
+def _require_roles(sources: list[_Source], by: str | None) -> None:
+    with_catch = [table.source for table, roles in sources if roles.catch or roles.quarters]
     if len(with_catch) > 1:
         raise InputError(f"{' and '.join(with_catch)} each hold a catch. Keep it in one, and assess stocks apart.")
-    if not with_catch:
-        table = sources[0][0]
-        raise InputError(f"{table.source} has no catch column among {quoted(table.header)}. Name it with --catch.")
     if sum(bool(roles.effort) for _, roles in sources) > 1:
         raise InputError("More than one file holds effort. Keep it in one.")
-    anywhere = any(roles.indices or roles.effort for _, roles in sources)
     for table, roles in sources:
-        if not (roles.catch or roles.indices or roles.effort) or (roles.unknown and not anywhere):
+        if roles.unclear or not (roles.catch or roles.quarters or roles.indices or roles.effort):
+            if by is None and not roles.clocks:
+                _times(table, roles)  # Stacked stocks are the likelier cause.
+            unclear = quoted(roles.unclear or roles.unknown or table.header)
             raise InputError(
-                f"{table.source}: cannot tell which of {quoted(table.header)} is the abundance index. "
-                "Name the columns with --time, --catch, --index or --effort."
+                f"{table.source}: cannot tell what {unclear} hold. Its columns are {quoted(table.header)}. {FLAGS}"
             )
+    if not with_catch and not any(roles.indices for _, roles in sources):
+        raise InputError(f"{sources[0][0].source} has no catch column among {quoted(sources[0][0].header)}. {FLAGS}")
 
 
 def _by_stock(sources: list[_Source], by: str) -> dict[str, list[_Source]]:
@@ -118,24 +153,24 @@ def _observations(sources: list[_Source], name: str, step: str | None) -> Observ
         return data
     notes, warnings, indices, series = [], [], {}, {}
     for table, roles in sources:
-        notes.append(f"Columns of {table.source}: {roles.describe()}.")
+        notes += [*table.notes, f"Columns of {table.source}: {roles.describe()}."]
         warnings += _unused(table, roles)
         times = _times(table, roles)
+        dated = ~np.isnan(times)
         for role, column in (("catch", roles.catch), ("effort", roles.effort)):
             if column:
-                series[role] = dict(zip(times, table.numbers(column, notes), strict=True))
-        for column, spread in roles.indices.items():
-            values = table.numbers(column, notes)
-            errors = _log_errors(table, spread, values, notes) if spread else None
-            index = Index(times, values, errors)
-            if column in roles.own_times:
-                index = _retimed(index, table.numbers(roles.own_times[column], notes))
-            indices[f"{column} ({table.source})" if column in indices else column] = index
-    if "catch" not in series:
-        raise InputError(f"There are no catches for {name}. Add them.")
-    times = list(series["catch"])
-    effort = [series["effort"].get(time, np.nan) for time in times] if "effort" in series else None
-    data = Observations(times, list(series["catch"].values()), indices, effort=effort, name=name, notes=notes)
+                series[role] = dict(zip(times[dated], table.numbers(column, notes)[dated], strict=True))
+        if roles.quarters:
+            series["catch"] = _by_quarter(table, roles, times, notes, warnings)
+        for column in roles.indices:
+            indices[f"{column} ({table.source})" if column in indices else column] = _index(
+                table, roles, column, times, notes
+            )
+    catches = series.get("catch", {})
+    if series.get("effort") and any(roles.quarters for _, roles in sources):
+        raise InputError("The catch is by quarter and the effort by year. Name the yearly total with --catch.")
+    effort = [series["effort"].get(time, np.nan) for time in catches] if "effort" in series else None
+    data = Observations(list(catches), list(catches.values()), indices, effort=effort, name=name, notes=notes)
     data.warnings += tuple(warnings)
     data.step_known = all(roles.in_years() for _, roles in sources)
     return data
@@ -143,31 +178,63 @@ def _observations(sources: list[_Source], name: str, step: str | None) -> Observ
 
 def _unused(table: Table, roles: Roles) -> tuple[str, ...]:
     remedy = "" if roles.clocks else " If one is an index, name it with --index."
-    return (f"{table.source}: {quoted(roles.unknown)} not used.{remedy}",) if roles.unknown else ()
+    numeric = [column for column in roles.unknown if table.holds_numbers(column)]
+    return (f"{table.source}: {quoted(numeric)} not used.{remedy}",) if numeric else ()
 
 
-def _retimed(index: Index, times: np.ndarray) -> Index:
-    used = ~np.isnan(index.value)
-    return Index(times[used], index.value[used], None if index.se is None else index.se[used])
+def _by_quarter(
+    table: Table, roles: Roles, years: np.ndarray, notes: list[str], warnings: list[str]
+) -> dict[float, float]:
+    catches = np.stack([table.numbers(column, notes) for column in roles.quarters], 1)
+    if roles.catch:
+        totals = table.numbers(roles.catch, notes)
+        notes.append(
+            f'"{roles.catch}" is the total of the quarters, and is not added. For yearly catches, name it with --catch.'
+        )
+        if (off := np.abs(np.nansum(catches, 1) - totals) > 0.01 * totals + 2).any():
+            warnings.append(
+                f'The quarters do not add up to "{roles.catch}" in {listing(years[off])}. The quarters are used.'
+            )
+    return {
+        year + i / 4: catch
+        for year, row in zip(years, catches, strict=True)
+        if year == year
+        for i, catch in enumerate(row)
+    }
+
+
+def _index(table: Table, roles: Roles, column: str, times: np.ndarray, notes: list[str]) -> Index:
+    values, spread = table.numbers(column, notes), roles.indices[column]
+    errors = _log_errors(table, spread, values, notes) if spread else None
+    if limits := (roles.limits or {}).get(column):
+        low, high = (table.numbers(limit, notes, signed=True) for limit in limits)
+        if ((low > 0) & (high > low))[values > 0].all():
+            errors = np.log(np.where(values > 0, high, 1.0) / np.where(values > 0, low, 1.0)) / (2 * 1.96)
+    times = table.numbers(roles.own_times[column], notes) if column in roles.own_times else times
+    used = ~np.isnan(values)
+    if (undated := used & np.isnan(times)).any():
+        raise InputError(f"{table.place(undated.argmax(), column)} has no year. Give one, or remove the value.")
+    return Index(times[used], values[used], None if errors is None else errors[used])
 
 
 def _times(table: Table, roles: Roles) -> np.ndarray:
-    times, seen = table.numbers(roles.time, []), {}
+    times, seen = times_of(table, roles), {}
+    amounts = [table.cells(column) for column in (roles.catch, roles.effort, *roles.quarters) if column]
     for row, time in enumerate(times):
-        if np.isnan(time):
+        if np.isnan(time) and any(cells[row].lower() not in MISSING for cells in amounts):
             raise InputError(f"{table.place(row, roles.time)} has no year. Give one, or remove the row.")
         if time in seen:
             raise InputError(
                 f"{table.place(row, roles.time)}: {time:.8g} repeats row {table.lines[seen[time]]}. "
-                + _repeat_remedy(table, roles)
+                + _repeat_remedy(table, roles, times)
             )
         seen[time] = row
     return times
 
 
-def _repeat_remedy(table: Table, roles: Roles) -> str:
+def _repeat_remedy(table: Table, roles: Roles, times: np.ndarray) -> str:
     for column in roles.unknown:
-        pairs = set(zip(table.cells(column), table.cells(roles.time), strict=True))
+        pairs = set(zip(table.cells(column), times, strict=True))
         if len(pairs) == len(table.rows) and len(set(table.cells(column))) <= len(table.rows) / 2:
             return f'If "{column}" names different stocks, assess them with --by "{column}".'
     return "Give each year once."

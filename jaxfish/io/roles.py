@@ -2,23 +2,48 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from jaxfish.core.errors import InputError, listing
 from jaxfish.io.table import Table
 
+_LOW, _HIGH = (
+    {"low", "lower", "lo", "lwr", "lcl", "lci", "min"},
+    {"high", "upper", "upp", "hi", "upr", "ucl", "uci", "max"},
+)
 _WORDS = {
-    "spread": {"se", "sd", "cv", "stderr", "stdev", "logse", "logsd", "error", "sigma"},
-    "limit": {"low", "lower", "lo", "lwr", "lcl", "min", "high", "upper", "hi", "upr", "ucl", "max", "ci", "var"},
-    "index": {"cpue", "lpue", "index", "indice", "survey", "obsi"},
+    "spread": {"se", "sd", "cv", "stderr", "stdev", "stdevfaci", "logse", "logsd", "error", "sigma"},
+    "limit": {*_LOW, *_HIGH, "ci", "var", "variance"},
+    "index": {"cpue", "lpue", "index", "indice", "survey", "obsi", "abundance", "abundancia", "abondance", "pue"},
     "effort": {"effort", "esfuerzo", "esforco", "obse"},
-    "catch": {"catch", "catches", "landings", "yield", "ct", "obsc", "captura", "capturas", "desembarque"},
-    "time": {"year", "years", "yr", "time", "ano", "annee"},
+    "catch": {
+        *(
+            "catch",
+            "catches",
+            "landing",
+            "landings",
+            "yield",
+            "ct",
+            "obsc",
+            "captura",
+            "capturas",
+            "capture",
+            "captures",
+        ),
+        *("desembarque", "desembarques", "desembarco", "debarquement", "debarquements", "prises"),
+    },
+    "time": {"year", "years", "yr", "time", "ano", "anos", "anio", "annee", "annees", "timec"},
 }
-_CLOCKS = {"date", "day", "days", "week", "weeks", "month", "months", "period", "pass"}
+_PARTS = {"quarter", "qtr", "q", "trimestre", "season", "month", "mes", "mois"}
+_DATES = {"date", "fecha", "data"}
+_SPICT_TIMES = {"timei": "obsi", "stdevfaci": "obsi"}
+_CLOCKS = {*_DATES, "day", "days", "week", "weeks", "month", "months", "period", "pass"}
 # A header with one of these words may be a ratio, a logarithm, a count or a time, and not the series that it names.
-_DOUBTS = {"log", "ln", "per", "rate", "anomaly", "timing", "month", "timei", "timec", "std", "n"}
+_DOUBTS = {"log", "ln", "per", "rate", "anomaly", "timing", "month", "std", "n"}
+
+
+FLAGS = "Name the columns with --time, --catch, --index or --effort."
 
 
 class Choices(NamedTuple):
@@ -43,31 +68,47 @@ class Roles(NamedTuple):
     clocks: list[str]
     """The columns that could count a season's rows. Empty for a table of years."""
     weight: str | None
+    part: str | None = None
+    """A column of quarters or months, beside the year."""
+    quarters: tuple[str, ...] = ()
+    """Four columns that hold the catch by quarter. `catch` is then their total, if there is one."""
+    limits: dict[str, tuple[str, str]] | None = None
+    """For an index that has them and no errors, its interval's columns."""
+    unclear: tuple[str, ...] = ()
+    """The unknown columns that could be an index."""
 
     def in_years(self) -> bool:
         """Whether the time's header says that it counts years."""
-        return bool((_WORDS["time"] - {"time"}) & set(words(self.time)))
+        return "time" not in words(self.time)
 
     def describe(self) -> str:
         named = [("time", self.time), ("catch", self.catch), ("effort", self.effort), ("weight", self.weight)]
+        named += [("part of the year", self.part), *(("catch by quarter", column) for column in self.quarters)]
         for index, spread in self.indices.items():
             named += [("index", index), ("its error", spread), ("its time", self.own_times.get(index))]
+            named += [("its limit", column) for column in (self.limits or {}).get(index, ())]
         return ", ".join(f'{role} = "{column}"' for role, column in named if column)
 
 
 def words(header: str) -> list[str]:
     """A header's words, in lower case and without accents or a bracketed unit."""
-    plain = unicodedata.normalize("NFKD", re.sub(r"[(\[].*?[)\]]", " ", header)).encode("ascii", "ignore")
+    plain = unicodedata.normalize(
+        "NFKD", re.sub(r"[(\[].*?[)\]]|(?<=[a-z]{2})(?=[A-Z][a-z])", " ", header[:200])
+    ).encode("ascii", "ignore")
     return re.findall(r"[a-z]+|[0-9]+", plain.decode().lower())
 
 
 def _role(header: str) -> str | None:
-    found = set(words(header))
+    found = {"cpue" if re.fullmatch("[cl]pue[a-z]", word) else word for word in words(header)}
+    if "timei" in found:
+        return "own time"
     if words(header)[:2] == ["catch", "per"] and found & {"effort", "unit"}:
         return "index"
     roles = [role for role, known in _WORDS.items() if found & known]
     if roles[:1] in (["spread"], ["limit"]):
         return roles[0]
+    if roles == ["index", "effort"] and found & _WORDS["index"] == {"index"}:
+        return "effort"
     if roles == ["index", "time"]:
         return "own time"
     ratio = roles == ["catch"] and "/" in re.sub(r"[(\[].*?[)\]]", "", header)
@@ -81,37 +122,115 @@ def find_column(table: Table, name: str) -> str | None:
     return name if name in matches else next(iter(matches), None)
 
 
+def _looks_like_years(table: Table, column: str) -> bool:
+    cells = [cell for cell in table.cells(column) if not cell[:1].isalpha()]
+    if len(cells) < 3 or not all(re.fullmatch(r"(1[89]|20)\d\d(\.0)?", cell) for cell in cells):
+        return False
+    years = {int(cell[:4]) for cell in cells}
+    return max(years) - min(years) < 3 * len(years)
+
+
+def _is_row_names(table: Table, column: str) -> bool:
+    unnamed = re.fullmatch(r"column \d+|X|Unnamed: 0|\.\.\.1", column) or column == "index"
+    cells = table.cells(column)
+    counts = len(cells) > 1 and all(cell.isdigit() for cell in cells) and len(set(cells)) == len(cells)
+    leads = all(name.startswith("column ") for name in table.header[: table.header.index(column)])
+    in_order = counts and cells in ([str(i + first) for i in range(len(cells))] for first in (0, 1))
+    return bool(unnamed) and (not any(cells) or (in_order if column == "index" else counts and leads))
+
+
+def _timing(
+    table: Table, rest: dict[str, str | None], time: str | None, chosen: str | None
+) -> tuple[str, list[str], str | None]:
+    """The time's column, any that count a season's rows, and any that gives a part of the year."""
+    clocks = [column for column in ([chosen] if chosen else rest) if _CLOCKS & set(words(column)[:1])]
+    if (
+        time is None
+        and not clocks
+        and len(years := [column for column in rest if rest[column] is None and _looks_like_years(table, column)]) == 1
+    ):
+        time = years[0]
+    part = next(
+        (
+            c
+            for c in rest
+            if c != time and len(words(c)) == 1 and words(c)[0] in _PARTS and len(set(table.cells(c))) <= 13
+        ),
+        None,
+    )
+    if time and time not in clocks and len(set(table.cells(time))) > 1:
+        return time, [], part if len(set(table.cells(time))) < len(table.rows) else None
+    if (time := next(iter(clocks), time)) is None:
+        raise InputError(f"{table.source} has no year column among {quoted(table.header)}. {FLAGS}")
+    return time, clocks, None
+
+
 def assign(table: Table, choices: Choices) -> Roles:
     chosen = {role: name and find_column(table, name) for role, name in choices._asdict().items() if role != "indices"}
     indices = [column for name in choices.indices if (column := find_column(table, name))]
-    rest = {column: _role(column) for column in table.header if column not in (*chosen.values(), *indices, "")}
+    rest = {column: _role(column) for column in table.header if column not in (*chosen.values(), *indices)}
+    rest = {
+        column: None if column == "index" and _is_row_names(table, column) else role for column, role in rest.items()
+    }
+
+    def having(role: str | None) -> list[str]:
+        return [column for column, found in rest.items() if found == role]
 
     def single(role: str) -> str | None:
         if chosen[role] or (getattr(choices, role) and role != "time"):
             return chosen[role]
-        candidates = [column for column, found in rest.items() if found == role]
-        if len(candidates) > 1:
+        if len(candidates := [column for column in having(role) if column not in quarters]) > 1:
             raise InputError(f"{table.source} has several {role} columns: {quoted(candidates)}. Choose with --{role}.")
         return next(iter(candidates), None)
 
-    time = single("time")
-    clocks = [column for column in ([chosen["time"]] if chosen["time"] else rest) if _CLOCKS & set(words(column)[:1])]
-    if time and time not in clocks and len(set(table.cells(time))) > 1:
-        clocks = []
-    time = next(iter(clocks), time)
+    quarters = () if choices.catch else _quarters(rest)
+    time, clocks, part = _timing(table, rest, single("time"), chosen["time"])
     weight = next((column for column in rest if clocks and _is_weight(column)), None)
-    if time is None:
-        raise InputError(f"{table.source} has no year column among {quoted(table.header)}. Name it with --time.")
-    spreads = [column for column, found in rest.items() if found == "spread"]
+    loose = [c for c in having(None) if c not in (time, part, weight, *clocks, *quarters)]
+    idle = [c for c in loose if _is_row_names(table, c) and c != "index"]
+    numeric = [c for c in loose if c not in idle and c != "index" and table.holds_numbers(c)]
+    catch, about, spreads = single("catch"), set(words(table.source)), having("spread")
+    if catch is None and not choices.catch and (quarters or about & _WORDS["catch"]):
+        catch = next((c for c in numeric if words(c) in (["tot"], ["total"])), None)
+    plain = [c for c in numeric if c != catch and not set(words(c)) & set().union(*_WORDS.values())]
     if not choices.indices:
-        indices = [c for c, found in rest.items() if found == "index" or (found is None and _partner(c, spreads))]
-        indices = [column for column in indices if not _about(column, indices) and not _counts_rows(table, column)]
+        lone = len(plain) == 1 and not having("index") and _limits(plain[0], having("limit"), True)
+        whole_file = catch is None and about & {"cpue", "lpue", "index", "indices"}  # As JABBA keeps them.
+        indices = [
+            c for c in rest if rest[c] == "index" or (c in plain and (_partner(c, spreads) or lone or whole_file))
+        ]
+        indices = [column for column in indices if not _about(column, indices)]
     errors = {index: _partner(index, spreads) or _bare(spreads, indices) for index in indices}
-    timings = [column for column, found in rest.items() if found == "own time"]
-    own_times = {index: timing for index in indices if (timing := _partner(index, timings))}
-    used = (*errors, *errors.values(), *own_times.values(), *clocks, weight)
+    own_times = {index: timing for index in indices if (timing := _partner(index, having("own time")))}
+    limits = {x: pair for x in indices if not errors[x] and (pair := _limits(x, having("limit"), len(indices) == 1))}
+    used = {time, part, catch, weight, *clocks, *quarters, *idle, *errors, *errors.values(), *own_times.values()}
     unknown = [c for c, found in rest.items() if found not in ("limit", "catch", "effort", "time") and c not in used]
-    return Roles(time, single("catch"), single("effort"), errors, own_times, unknown, clocks, weight)
+    unclear = () if choices.indices or clocks else tuple(c for c in plain if c in unknown)
+    return Roles(
+        time, catch, single("effort"), errors, own_times, unknown, clocks, weight, part, quarters, limits, unclear
+    )
+
+
+def _quarters(columns: Iterable[str]) -> tuple[str, ...]:
+    found = {}
+    for column in columns:
+        rest = [word for word in words(column) if word not in _WORDS["catch"]]
+        if len(rest) == 2 and rest[0] in ("q", "qtr", "quarter", "t", "trimestre") and rest[1] in "1234":
+            found[rest[1]] = column
+    return tuple(found[number] for number in "1234") if set(found) == set("1234") else ()
+
+
+def _limits(index: str, limits: list[str], alone: bool) -> tuple[str, str] | None:
+    def side(names: set[str]) -> list[str]:
+        subjects = {
+            c: [word for word in words(c) if word not in _WORDS["limit"] | {"95"}]
+            for c in limits
+            if names & set(words(c))
+        }
+        return [column for column, subject in subjects.items() if subject == words(index) or (alone and not subject)]
+
+    low, high = side(_LOW), side(_HIGH)
+    return (low[0], high[0]) if len(low) == len(high) == 1 else None
 
 
 def _is_weight(column: str) -> bool:
@@ -124,17 +243,14 @@ def _about(column: str, indices: list[str]) -> bool:
     return any(not word.isdigit() for more in extra for word in more)
 
 
-def _counts_rows(table: Table, column: str) -> bool:
-    """Whether a column called "index" is a DataFrame's row numbers."""
-    return column == "index" and len(table.rows) > 1 and table.cells(column) == list(map(str, range(len(table.rows))))
-
-
 def _subject(spread: str) -> list[str]:
-    return [word for word in words(spread) if word not in _WORDS["spread"] | _WORDS["time"] | {"log"}]
+    spelled = (_SPICT_TIMES.get(word, word) for word in words(spread))
+    return [word for word in spelled if word not in _WORDS["spread"] | _WORDS["time"] | {"log"}]
 
 
 def _partner(index: str, spreads: list[str]) -> str | None:
-    return next((spread for spread in spreads if _subject(spread) == words(index) != []), None)
+    names = words(index), [re.sub("(?<=pue)[a-z]$", "", word) for word in words(index)]
+    return next((spread for name in names for spread in spreads if _subject(spread) == name != []), None)
 
 
 def _bare(spreads: list[str], indices: list[str]) -> str | None:

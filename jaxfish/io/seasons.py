@@ -11,10 +11,7 @@ from jaxfish.io.roles import Roles, words
 from jaxfish.io.table import Table
 
 STEPS = {"day": 1 / 365, "week": 7 / 365, "month": 1 / 12}
-_FORMS = ("%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%d-%b-%Y", "%d %b %Y")
-_YEARLESS_FORMS = ("%b%d", "%b %d", "%d-%b", "%d %b")
 _MOST_ROWS = 20_000
-_MOST_YEARS = 2
 
 
 class _Clock(NamedTuple):
@@ -23,20 +20,7 @@ class _Clock(NamedTuple):
     step: float | None
 
 
-def _dates(cells: list[str]) -> list[datetime.date] | None:
-    """The dates, if they can be read in just one way."""
-    readings = set()
-    for form, suffix in [*((form, "") for form in _FORMS), *((f"{form} %Y", " 2001") for form in _YEARLESS_FORMS)]:
-        try:
-            dates = tuple(datetime.datetime.strptime(cell + suffix, form).date() for cell in cells)
-        except ValueError:
-            continue
-        if not suffix or list(dates) == sorted(dates):  # Without a year, order alone shows a turn of the year.
-            readings.add(dates)
-    return list(readings.pop()) if len(readings) == 1 else None
-
-
-def _date_clock(column: str, dates: list[datetime.date]) -> _Clock:
+def _date_clock(column: str, dates: tuple[datetime.date, ...]) -> _Clock:
     days = np.array([(date - min(dates)).days for date in dates])
     gaps = np.diff(np.unique(days))
     months = np.array([12 * date.year + date.month for date in dates])
@@ -49,17 +33,12 @@ def _date_clock(column: str, dates: list[datetime.date]) -> _Clock:
 def _clock(table: Table, columns: list[str], step: str | None) -> _Clock:
     """Dates if any can be read, and otherwise the first numbered column, preferring one whose header has a unit."""
     for column in columns:
-        if dates := _dates(table.cells(column)):
-            if (max(dates) - min(dates)).days > 365 * _MOST_YEARS:
-                raise InputError(
-                    f'{table.source}: "{column}" runs from {min(dates)} to {max(dates)}, which is too long for one '
-                    "season. Check the dates. For a series of years, give a year column."
-                )
+        if dates := table.dates(column, required=len(columns) == 1):
             clock = _date_clock(column, dates)
             if step and clock.step != STEPS[step]:
                 raise InputError(f'--step is {step}, but the dates in "{column}" are spaced otherwise. Leave it out.')
             return clock
-    numbered = [column for column in columns if "date" not in words(column)]
+    numbered = [column for column in columns if not {"date", "fecha"} & set(words(column))]
     if not numbered:
         raise InputError(f"{table.place(0, columns[0])}: the dates are unclear. Write them as 2024-03-28.")
     units = {
@@ -78,7 +57,10 @@ def season_observations(table: Table, roles: Roles, step: str | None, name: str)
         raise InputError(f"{table.source} needs a catch and an effort column. Name them with --catch and --effort.")
     clock = _clock(table, roles.clocks or [roles.time], step)
     length = "of unknown length" if clock.step is None else f"of {365 * clock.step:.3g} days"
-    notes = [f"Columns of {table.source}: {roles._replace(time=clock.column).describe()}. Rows are {length}."]
+    notes = [
+        *table.notes,
+        f"Columns of {table.source}: {roles._replace(time=clock.column).describe()}. Rows are {length}.",
+    ]
     catch, effort = table.numbers(roles.catch, notes), table.numbers(roles.effort, notes)
     repeated = ~np.isin(np.arange(len(catch)), np.unique(clock.periods, return_index=True)[1])
     faults = [

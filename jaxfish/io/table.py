@@ -1,26 +1,31 @@
-"""From a file or a DataFrame to a table of text cells, and from its columns to numbers."""
+"""Find the table among a file's rows, and read its columns as numbers."""
 
-import codecs
-import csv
 import dataclasses
-import io
-import itertools
+import datetime
+import functools
 import math
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfish.core.errors import InputError
+from jaxfish.core.errors import InputError, listing
+from jaxfish.io import sources
+from jaxfish.io.cells import MISSING, date_readings, is_datum, marks_shown, number
+from jaxfish.io.sources import Lines
 
-_LARGEST_FILE = 100 * 2**20
-_MARKS = {codecs.BOM_UTF8: "utf-8-sig", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "-", "."}
 _MISSING_CODES = (-99.0, -999.0, -9999.0)
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
+_UNIT = re.compile(r"|[(\[].*[)\]]|t|kg|g|tons|tonnes|years?|days?|hours?|.*/.*", re.IGNORECASE)
+
+
+class Style(NamedTuple):
+    """What the user has said of how a file is written."""
+
+    sheet: str | None = None
+    decimal: str | None = None
+    day_first: bool | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,35 +35,44 @@ class Table:
     Attributes:
         source: What to call it in a message.
         lines: Each row's number, as an editor or a spreadsheet shows it.
-        decimal: The decimal mark.
+        marks: The decimal marks that its cells show.
+        notes: What was skipped.
     """
 
     source: str
     header: list[str]
     rows: list[list[str]]
     lines: list[int]
-    decimal: str = "."
+    style: Style = Style()
+    marks: frozenset[str] = frozenset()
+    delimiter: str = ""
+    notes: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def _positions(self) -> dict[str, int]:
+        return {column: i for i, column in reversed(list(enumerate(self.header)))}
 
     def cells(self, column: str) -> list[str]:
-        position = self.header.index(column)
+        position = self._positions[column]
         return [row[position] for row in self.rows]
 
-    def subset(self, rows: list[int]) -> "Table":
+    def subset(self, rows: Any) -> "Table":
         return dataclasses.replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
 
     def place(self, row: int | np.integer, column: str) -> str:
         return f'{self.source}, row {self.lines[row]}, column "{column}"'
 
+    def holds_numbers(self, column: str) -> bool:
+        filled = [cell for cell in self.cells(column) if cell.lower() not in MISSING]
+        return 2 * sum(map(is_datum, filled)) > len(filled)
+
     def numbers(self, column: str, notes: list[str], signed: bool = False) -> np.ndarray:
-        """A column's amounts, with NaN where they are missing. None may be negative."""
+        """A column's amounts, with NaN where they are missing. Unless `signed`, none may be negative or infinite."""
+        decimal = self._decimal(column)
         values = np.array(
-            [
-                math.inf if signed and cell.lower() == "inf" else self._number(cell, row, column)
-                for row, cell in enumerate(self.cells(column))
-            ]
+            [self._number(cell, row, column, decimal, signed) for row, cell in enumerate(self.cells(column))], float
         )
-        self._require_one_reading(column)
-        coded = (values[:, None] == _MISSING_CODES).any(1)
+        coded = np.isin(values, _MISSING_CODES)
         notes += [f'{code:g} in column "{column}" is read as missing.' for code in np.unique(values[coded])]
         values[coded] = np.nan
         if (values < 0).any() and not signed:
@@ -68,103 +82,127 @@ class Table:
             )
         return values
 
-    def _require_one_reading(self, column: str) -> None:
-        """Refuse 1.200 beside 950, where the point may well mark thousands."""
+    def _decimal(self, column: str) -> str:
+        """From the column's own cells, or else the table's. "1,234" alone could mean either."""
         cells = self.cells(column)
-        marked = [row for row, cell in enumerate(cells) if self.decimal in cell and cell not in MISSING]
-        hundreds = any(cell.isdigit() and len(cell) == 3 for cell in cells)
-        if marked and hundreds and all(re.fullmatch(r"[1-9][0-9]?[.,][0-9]{3}", cells[row]) for row in marked):
+        if self.style.decimal or len(own := marks_shown(cells)) == 1:
+            return self.style.decimal or own.pop()  # pyright: ignore[reportPossiblyUnboundVariable]
+        unclear = [row for row, cell in enumerate(cells) if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell)]
+        if len(self.marks) == 1 and (not unclear or not self._mixes_sizes(cells, unclear, *self.marks)):
+            return min(self.marks)
+        commas = [row for row in unclear if "," in cells[row]]
+        if commas or (unclear and (self.marks or self.delimiter == ";" or self._mixes_sizes(cells, unclear, "."))):
+            row = (commas or unclear)[0]
             raise InputError(
-                f'{self.place(marked[0], column)}: "{cells[marked[0]]}" could be a decimal or thousands. '
-                "Remove any thousands separators, or write a fourth decimal."
+                f'{self.place(row, column)}: "{cells[row]}" could be a decimal or thousands. '
+                "Give the decimal mark with --decimal point or --decimal comma."
             )
+        return "."
 
-    def _number(self, cell: str, row: int, column: str) -> float:
-        if cell.lower() in MISSING:
-            return math.nan
-        text = cell.translate(str.maketrans(",.", ".,")) if self.decimal == "," else cell
-        if not _NUMBER.fullmatch(text) or math.isinf(float(text)):
+    @staticmethod
+    def _mixes_sizes(cells: list[str], unclear: list[int], decimal: str) -> bool:
+        """Whether this mark makes 1.200 stand beside 950."""
+        small = all(re.fullmatch(rf"\d\d?[{decimal}]\d{{3}}", cells[row]) for row in unclear)
+        return small and any(cell.isdigit() and len(cell) == 3 for cell in cells)
+
+    def _number(self, cell: str, row: int, column: str, decimal: str, signed: bool) -> float:
+        if cell.lower() in MISSING or (signed and cell.lower() == "inf"):
+            return math.inf if cell.lower() == "inf" else math.nan
+        if (value := number(cell, decimal)) is None or math.isinf(value):
             raise InputError(
-                f'{self.place(row, column)}: "{cell[:40]}" is not a number. Write it with "{self.decimal}" for '
-                "decimals and no thousands separator, or leave it blank if unknown."
+                f'{self.place(row, column)}: "{cell[:40]}" is not a number. Write it with "{decimal}" for '
+                "decimals, or leave it blank if unknown."
             )
-        return float(text)
+        return value
+
+    def dates(self, column: str, required: bool = True) -> tuple[datetime.date, ...] | None:
+        """None if they are not dates. Dates that could be read two ways are an error, where they are `required`."""
+        readings = date_readings(self.cells(column), self.style.day_first)
+        if len(readings) > 1 and required:
+            row = next(i for i, pair in enumerate(zip(*readings, strict=True)) if len(set(pair)) > 1)
+            raise InputError(
+                f'{self.place(row, column)}: "{self.cells(column)[row]}" could have the day or the month first. '
+                "Give --day-first or --month-first."
+            )
+        return readings[0] if len(readings) == 1 else None
 
 
-def load(source: Any, name: str = "the DataFrame") -> Table:
+def load(source: Any, name: str = "the DataFrame", style: Style | None = None) -> Table:
+    style = style or Style()
     if hasattr(source, "columns") and hasattr(source, "isna"):
-        return _from_frame(source, name)
+        lines = sources.from_frame(source)
+        return _tabled(name, lines[0], lines[1:], style, "", ())
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"read takes paths or DataFrames, but was given a {type(source).__name__}.")
-    name, text = Path(source).name, _text(Path(source))
-    delimiter = _delimiter(text)
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-    except csv.Error as error:
-        raise InputError(f"{name}, row {reader.line_num}: {error}. Check its quotation marks.") from None
-    # Comments come before the header. Further down, "#1" may be a stock.
-    filled = ((line, row) for line, row in rows if any(row))
-    table = _tabled(name, list(itertools.dropwhile(lambda entry: entry[1][0].startswith("#"), filled)))
-    return dataclasses.replace(table, decimal=_decimal_mark(table))
+        raise InputError(f"A table must be a path or a DataFrame, but is a {type(source).__name__}.")
+    name, (lines, delimiter) = Path(source).name, sources.from_file(Path(source), style.sheet)
+    filled = [(line, row) for line, row in lines if any(row)]
+    header, body = _found(name, filled)
+    used = {header[0], *(line for line, _ in body)}
+    skipped = [line for line, _ in filled if line not in used]
+    notes = (f"Rows {listing(skipped)} of {name} are not part of its table, and are skipped.",) if skipped else ()
+    return _tabled(name, header, body, style, delimiter, notes)
 
 
-def _text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(_LARGEST_FILE + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if len(raw) > _LARGEST_FILE:
-        raise InputError(f"{path.name} is larger than {_LARGEST_FILE >> 20} MB. Split it.")
-    marked = [encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)]
-    for encoding in marked or ["utf-8", "cp1252"]:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text
-    raise InputError(f"{path.name} is not a text table. Save it as CSV.")
+def _found(name: str, lines: Lines) -> tuple[tuple[int, list[str]], Lines]:
+    """The header is the row of words above the longest run of data. Titles and notes lie outside that."""
+    data = [sum(map(is_datum, row)) for _, row in lines]
+    wordy = [i for i, (_, row) in enumerate(lines) if len(row) > 1 and 3 * data[i] < len(row) and not is_datum(row[0])]
+    wordy = [i for i in wordy if not data[i] or i == 0 or not data[i - 1]]
+    runs = {
+        i: sum(count > 1 for count in data[i + 1 : end])
+        for i, end in zip(wordy, [*wordy[1:], len(lines)], strict=False)
+    }
+    if not wordy or wordy[0] == len(lines) - 1:
+        raise InputError(f"{name} has no rows of data under a header. It needs a header, then a row for each year.")
+    top = next((i for i in wordy if 4 * runs[i] >= max(*runs.values(), 1)), wordy[0])
+    first = top + 1
+    if (
+        top
+        and not data[top - 1]
+        and len(lines[top - 1][1]) >= len(lines[top][1])
+        and all(map(_UNIT.fullmatch, lines[top][1]))
+    ):
+        top -= 1  # A row of units lies under the header.
+    width, keyed = len(lines[top][1]), is_datum(next(filter(None, lines[first][1])))
+
+    def is_note(i: int) -> bool:
+        row, apart = lines[i][1], lines[i][0] > lines[i - 1][0] + 1
+        words = sum(cell.lower() not in MISSING for cell in row) - data[i]
+        starts_with_words = not is_datum(next(filter(None, row)))
+        return (
+            not data[i] or (keyed and starts_with_words and (words > data[i] or apart)) or (apart and words > data[i])
+        )
+
+    sound = [i for i in range(first, len(lines)) if data[i] > 1 and not is_note(i) and len(lines[i][1]) <= width + 1]
+    end = next((i for i in range(max(sound, default=first) + 1, len(lines)) if is_note(i)), len(lines))
+    return lines[top], [entry for entry in lines[first:end] if entry[1] != lines[top][1]]
 
 
-def _delimiter(text: str) -> str:
-    """The first of tab, semicolon and comma that the header holds outside quotes, or else a space."""
-    lines = (line for line in io.StringIO(text, newline=None) if line.strip() and not line.startswith("#"))
-    header = re.sub(r'"[^"]*"', "", next(lines, ""))
-    return next((mark for mark in "\t;,|" if mark in header), " ")
-
-
-def _decimal_mark(table: Table) -> str:
-    """A comma, if any number plainly has one. "1,234" alone could mean either, and is refused later."""
-    for cell in (cell for row in table.rows for cell in row):
-        if cell.count(",") == 1 and _NUMBER.fullmatch(cell.replace(",", ".")) and not _THOUSANDS.fullmatch(cell):
-            return ","
-    return "."
-
-
-def _tabled(name: str, rows: list[tuple[int, list[str]]]) -> Table:
-    if len(rows) < 2:
+def _tabled(
+    name: str, head: tuple[int, list[str]], body: Lines, style: Style, delimiter: str, notes: tuple[str, ...]
+) -> Table:
+    first, header = head
+    if not body:
         raise InputError(f"{name} has no rows of data. It needs a header, then a row for each year.")
-    (first, header), body = rows[0], rows[1:]
+    if max(len(row) for _, row in body) == len(header) + 1 and _has_row_names(header, body):
+        header = ["", *header]
     for line, row in body:
-        if any(row[len(header) :]) or (len(row) < len(header) and any(header[len(row) :])):
+        if len(row) > len(header) or (delimiter == " " and len(row) < len(header)):
             raise InputError(
                 f"{name}, row {line} has {len(row)} cells, but the header in row {first} has {len(header)}. "
-                "The header must come first, and each row needs every cell, blank if unknown."
+                "Give each column a name without spaces, and write NA where a value is missing."
             )
-    for column in filter(None, header):
-        if header.count(column) > 1:
-            raise InputError(f'{name} has two columns named "{column}". Rename one.')
-    padded = [(row + [""] * len(header))[: len(header)] for _, row in body]
-    return Table(name, header, padded, [line for line, _ in body])
+    header = [" ".join(column.lstrip("#").split()) or f"column {i + 1}" for i, column in enumerate(header)]
+    if len(set(header)) < len(header):
+        raise InputError(f'{name} has two columns named "{max(header, key=header.count)}". Rename one.')
+    rows = [row + [""] * (len(header) - len(row)) for _, row in body]
+    marks = frozenset(marks_shown(cell for row in rows for cell in row))
+    return Table(name, header, rows, [line for line, _ in body], style, marks, delimiter, notes)
 
 
-def _from_frame(frame: Any, source: str) -> Table:
-    if not all(isinstance(label, int | np.integer) for label in frame.index[:1]) or any(
-        name is not None and name not in frame.columns for name in frame.index.names
-    ):
-        frame = frame.reset_index()
-    cells = frame.astype(object).where(~frame.isna(), "").to_numpy()
-    rows = [[str(name) for name in frame.columns], *([str(cell).strip() for cell in row] for row in cells)]
-    return _tabled(source, list(enumerate(rows)))
+def _has_row_names(header: list[str], body: Lines) -> bool:
+    """R writes them with no header. A stray decimal comma also adds a cell, but then the year is first and named."""
+    firsts = [row[0] for _, row in body]
+    counted = all(x.isdigit() and int(x[:9]) < 1000 for x in firsts) or not any(map(is_datum, firsts))
+    timeless = not any(re.match(r"y(ea)?r|time|a[nñ]|date", column.lower()) for column in header)
+    return len(set(firsts)) == len(firsts) and (counted or timeless)

@@ -106,7 +106,13 @@ class Assessment(Result):
 
         save(self, path)
 
-    def plot_checks(self) -> "Figure":
+    def report(self, path: str | os.PathLike) -> None:
+        """Write one HTML file that works offline and prints well."""
+        from jaxfish.plot.report import write_report
+
+        write_report(self, path)
+
+    def plot_checks(self, ax: Any = None) -> "Figure":
         """The residuals, peels, hindcasts and influence of a state-space assessment."""
         from jaxfish.plot.state_space import plot_checks
 
@@ -114,7 +120,7 @@ class Assessment(Result):
             raise InputError(
                 'There are no checks to draw. They need a state-space fit that converged, with diagnostics="full".'
             )
-        return plot_checks(self.diagnostics, self.name)
+        return plot_checks(self.diagnostics, self.name, ax=ax)
 
     @property
     def converged(self) -> bool:
@@ -164,19 +170,25 @@ class Assessment(Result):
         """One row for each estimate: its value, low and high."""
         return estimates_frame(self.estimates)
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """The fit, the status through time, the production curve, and the profile of a free shape."""
         from jaxfish.plot.assessments import plot_assessment
 
         if self.fit is None:
             raise InputError(f"There is no fit to draw. {self.warnings[0]}")
-        return plot_assessment(self, self.fit)
+        return plot_assessment(self, self.fit, ax=ax)
 
 
 class Assessments(Named[Assessment]):
     """An `Assessment` for each stock, by name."""
 
     kind = "stocks"
+
+    def report(self, path: str | os.PathLike) -> None:
+        """Write one HTML file that works offline and prints well."""
+        from jaxfish.plot.report import write_report
+
+        write_report(self, path)
 
     def rows(self) -> list[dict[str, Any]]:
         """The rows of `to_frame`."""
@@ -188,11 +200,11 @@ class Assessments(Named[Assessment]):
 
         return pd.DataFrame(self.rows())
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """The last status of each stock that converged."""
         from jaxfish.plot.assessments import plot_assessments
 
-        return plot_assessments(self)
+        return plot_assessments(self, ax=ax)
 
 
 def _row(one: Assessment) -> dict[str, Any]:

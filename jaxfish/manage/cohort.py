@@ -81,12 +81,12 @@ class Cohort(Result):
         """One row for each size."""
         return self._frame(["edge"], {"size": self.sizes, "age": self.ages, "survival": self.survival})
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """Size at age, and the cohort's biomass by size."""
         from jaxfish.plot.cohorts import plot_cohort
 
         self._require_single()
-        return plot_cohort(self)
+        return plot_cohort(self, ax=ax)
 
 
 def cohort(stock: Stock, fishery: Fishery | None = None) -> Cohort:
@@ -139,12 +139,12 @@ class PeakHarvest(Result):
     def to_frame(self) -> "pd.DataFrame":
         return self._frame([], self._columns())
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """Yield against the share taken, with this one marked."""
         from jaxfish.plot.cohorts import plot_peak_harvest
 
         self._require_single()
-        return plot_peak_harvest(self)
+        return plot_peak_harvest(self, ax=ax)
 
 
 def peak_harvest(stock: Stock, share: ArrayLike | None = None, *, size: ArrayLike | None = None) -> PeakHarvest:

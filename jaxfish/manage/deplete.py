@@ -1,5 +1,6 @@
 """Estimate a season's abundance from how its catch per effort falls."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -45,11 +46,11 @@ class Depletion(Assessment):
     def _advice_text(self) -> str:
         return ", ".join(f"{name} {value:.5g}" for name, value in self.advice.items() if value is not None) or "none"
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """Catch per effort beside the model."""
         from jaxfish.plot.seasons import plot_depletion
 
-        return plot_depletion(self)
+        return plot_depletion(self, ax=ax)
 
 
 def deplete(
@@ -91,14 +92,18 @@ def deplete(
     if usable < 3:
         raise InputError(f"A depletion needs 3 or more rows with effort, but there are {usable}. Add more rows.")
     exponents = {"b": _fixed("b", b), "effort_exponent": _fixed("effort_exponent", effort_exponent)}
+    given = {"b": b, "natural_mortality": natural_mortality, "effort_exponent": effort_exponent, "pulses": list(pulses)}
+    given |= {"method": method, "scan_pulse": scan_pulse, "priors": priors, "correction": correction, "target": target}
     if method == "continuous":
         if correction:
             raise InputError("correction is for the leslie and delury methods. The continuous one has it built in.")
         model = _model(data, exponents, natural_mortality, priors or {})
-        return _continuous(data, model, list(pulses), scan_pulse, target)
-    if set(exponents.values()) != {1} or natural_mortality or len(pulses) or scan_pulse or priors:
+        result = _continuous(data, model, list(pulses), scan_pulse, target)
+    elif set(exponents.values()) != {1} or natural_mortality or len(pulses) or scan_pulse or priors:
         raise InputError(f"{method} has b = 1, and no M, exponent, pulses or priors. For those, use continuous.")
-    return _classical(data, method, correction, target)
+    else:
+        result = _classical(data, method, correction, target)
+    return dataclasses.replace(result, _source=Source(data, given, result.fit))
 
 
 def _fixed(name: str, given: str | float) -> float | None:

@@ -56,12 +56,12 @@ class Evaluation(Result):
             columns |= {name: getattr(self, name), f"{name}_error": self.errors[name]}
         return self._frame([], columns)
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """The spread of spawning biomass and of catch through time."""
         from jaxfish.plot.rules import plot_evaluation
 
         self._require_single()
-        return plot_evaluation(self)
+        return plot_evaluation(self, ax=ax)
 
 
 class Evaluations(Named[Evaluation]):
@@ -75,11 +75,11 @@ class Evaluations(Named[Evaluation]):
 
         return pd.concat({name: one.to_frame() for name, one in self.items()}, names=["rule"]).droplevel(1)
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """Each rule's catch against its risk, and against its variability."""
         from jaxfish.plot.rules import plot_evaluations
 
-        return plot_evaluations(self)
+        return plot_evaluations(self, ax=ax)
 
 
 def statistics(paths: Paths, risk_limit: Array) -> dict[str, Any]:

@@ -45,11 +45,11 @@ class GridError(Result):
         first = {name: values[0] for name, values in self.values.items()}
         return pd.DataFrame({"value": first, "limit": self.limit, "error": self.error, "order": self.order})
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """Each quantity's error on the three grids."""
         from jaxfish.plot.sizes import plot_grid_error
 
-        return plot_grid_error(self)
+        return plot_grid_error(self, ax=ax)
 
 
 def grid_error(function: Callable[[Any], Any], stock: Stock) -> GridError:

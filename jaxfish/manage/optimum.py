@@ -64,8 +64,8 @@ class Optimum(Result):
         rows = len(frame) // np.size(self.value)
         return frame.assign(value=np.repeat(self.value, rows), status=np.repeat(self.status.name, rows))
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """The best equilibrium, run or evaluation."""
         from jaxfish.plot.rules import plot_optimum
 
-        return plot_optimum(self)
+        return plot_optimum(self, ax=ax)

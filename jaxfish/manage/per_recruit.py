@@ -69,12 +69,12 @@ class PerRecruit(Result):
         names = ("f", "yield_per_recruit", "spawners_per_recruit", "spawning_share", "yield_rate")
         return self._frame(["point"], {name: getattr(self, name) for name in names})
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """The curves, with the reference points marked."""
         from jaxfish.plot.cohorts import plot_per_recruit
 
         self._require_single()
-        return plot_per_recruit(self)
+        return plot_per_recruit(self, ax=ax)
 
 
 def per_recruit(
@@ -176,12 +176,12 @@ class YieldSurface(Result):
             ["age", "f"], axes | {"yield_rate": self.yield_rate, "spawning_biomass": self.spawning_biomass}
         )
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """Contours of yield."""
         from jaxfish.plot.cohorts import plot_yield_surface
 
         self._require_single()
-        return plot_yield_surface(self)
+        return plot_yield_surface(self, ax=ax)
 
 
 def yield_surface(stock: Stock, f: ArrayLike, ages: ArrayLike) -> YieldSurface:

@@ -45,12 +45,12 @@ class StockRecruit(Result):
         """One row for each F."""
         return self._frame(["point"], {name: getattr(self, name) for name in ("f", "spawning_biomass", "recruits")})
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """Recruits against spawning biomass."""
         from jaxfish.plot.cohorts import plot_stock_recruit
 
         self._require_single()
-        return plot_stock_recruit(self)
+        return plot_stock_recruit(self, ax=ax)
 
 
 def stock_recruit(stock: Stock, f: ArrayLike | None = None, *, size: ArrayLike = 1.0) -> StockRecruit:

@@ -38,11 +38,11 @@ class TradeOff(Named[Optimum]):
             {self.over: list(self), "value": values, "shadow_price": prices, "status": self.status.name}
         )
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """The best value against the keyword."""
         from jaxfish.plot.rules import plot_trade_off
 
-        return plot_trade_off(self)
+        return plot_trade_off(self, ax=ax)
 
 
 def trade_off(stock: Any, fishery: Any, *, over: str, values: Iterable[float], **options: Any) -> TradeOff:

@@ -15,6 +15,7 @@ from jaxfish.plot.fits import draw_indices, draw_residuals
 from jaxfish.plot.state_space import draw_curve, plot_fit
 
 
+@style.takes_ax
 def plot_assessment(assessment: Assessment, fit: Fit | StateSpaceFit) -> Figure:
     if isinstance(fit, StateSpaceFit):
         return plot_fit(fit, assessment.name)
@@ -68,6 +69,7 @@ def _draw_shape_profile(left: Axes, right: Axes, profile: dict[str, Any]) -> Non
         ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
 
 
+@style.takes_ax
 def plot_assessments(assessments: Assessments) -> Figure:
     good = [one for one in assessments.values() if one.status == "ok"]
     figure, (ax,) = style.panels(1, 1, f"Last status of the {len(good)} stocks with an answer, of {len(assessments)}")

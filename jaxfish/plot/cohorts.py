@@ -11,6 +11,7 @@ from jaxfish.plot import style
 from jaxfish.plot.sizes import log_scale
 
 
+@style.takes_ax
 def plot_cohort(life: Cohort) -> Figure:
     figure, (left, right) = style.panels(1, 2, style.caption(life))
     left.plot(life.ages, life.sizes)
@@ -22,6 +23,7 @@ def plot_cohort(life: Cohort) -> Figure:
     return figure
 
 
+@style.takes_ax
 def plot_peak_harvest(harvest: PeakHarvest) -> Figure:
     figure, (ax,) = style.panels(1, 1, style.caption(harvest, f"Fishing at {harvest.size:.4g} g alone"))
     shares = np.linspace(0, 1, 201)
@@ -31,6 +33,7 @@ def plot_peak_harvest(harvest: PeakHarvest) -> Figure:
     return figure
 
 
+@style.takes_ax
 def plot_stock_recruit(curve: StockRecruit) -> Figure:
     figure, (ax,) = style.panels(1, 1, style.caption(curve))
     ax.plot(curve.spawning_biomass, curve.recruits, ".-")
@@ -40,6 +43,7 @@ def plot_stock_recruit(curve: StockRecruit) -> Figure:
     return figure
 
 
+@style.takes_ax
 def plot_per_recruit(curves: PerRecruit) -> Figure:
     figure, axes = style.panels(3, 1, style.caption(curves), sharex=True)
     panels = {
@@ -58,6 +62,7 @@ def plot_per_recruit(curves: PerRecruit) -> Figure:
     return figure
 
 
+@style.takes_ax
 def plot_yield_surface(surface: YieldSurface) -> Figure:
     figure, (ax,) = style.panels(1, 1, style.caption(surface))
     if min(surface.yield_rate.shape) < 2:

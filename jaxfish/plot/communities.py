@@ -19,6 +19,7 @@ def _named(ax: Any, axis: str, names: Any) -> None:
         )
 
 
+@style.takes_ax
 def plot_ecosystem(one: Ecosystem) -> Figure:
     figure, axes = style.panels(3, 2, style.caption(one))
     density, count = np.asarray(one.density), len(one.species)
@@ -60,6 +61,7 @@ def plot_ecosystem(one: Ecosystem) -> Figure:
     return figure
 
 
+@style.takes_ax
 def plot_calibration(fit: Any) -> Figure:
     figure, (ax,) = style.panels(1, 1, style.caption(fit))
     table = fit.compared()

@@ -23,6 +23,7 @@ def _by_group(result: Outcome, amounts: Any) -> np.ndarray:
     return np.asarray(jax.vmap(result.stock.by_group)(amounts)).reshape(len(amounts), -1)
 
 
+@style.takes_ax
 def plot_trajectory(run: Trajectory) -> Figure:
     columns = 1 if run.sizes is None else 2
     figure, panels = style.panels(3, columns, style.caption(run), sharex="col")
@@ -50,10 +51,11 @@ def plot_trajectory(run: Trajectory) -> Figure:
     return figure
 
 
+@style.takes_ax
 def plot_transition(move: Transition) -> Figure:
     years = 1.5 * float(move.time) if move.time > 0 else 30.0
     figure = plot_trajectory(simulate(move.end.stock, move.end.fishery, years=years, initial=move.start))
-    style.guide(figure.axes[0], x=move.time, y=move.end.biomass.sum())
+    style.guide(figure.axes[-3], x=move.time, y=move.end.biomass.sum())
     figure.suptitle(style.caption(move) or f"Arrives after {move.time:.3g} years, having yielded {move.catch:.4g}")
     return figure
 
@@ -64,6 +66,7 @@ def draw_production(ax: Axes, stock: Stock) -> None:
     ax.set(xlabel="Biomass", ylabel="Biomass per year")
 
 
+@style.takes_ax
 def plot_equilibrium(steady: Equilibrium) -> Figure:
     title = style.caption(steady, "Stable equilibrium" if steady.stable else "No stable equilibrium")
     if sum(np.size(leaf) for leaf in jax.tree.leaves(steady.state)) > 1:

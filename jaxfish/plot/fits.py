@@ -12,6 +12,7 @@ from jaxfish.estimate.result import Fit
 from jaxfish.plot import style
 
 
+@style.takes_ax
 def plot_observations(data: Observations) -> Figure:
     indices = data.abundance()
     figure, axes = style.panels(2 if indices else 1, 1, data.name, sharex=True)
@@ -45,6 +46,7 @@ def draw_residuals(ax: Axes, fit: Fit) -> None:
     ax.set(xlabel="Year", ylabel="log(observed / fitted)")
 
 
+@style.takes_ax
 def plot_fit(fit: Fit) -> Figure:
     figure, axes = style.panels(2, 1, style.caption(fit, fit.data.name), sharex=True)
     draw_indices(axes[0], fit)
@@ -53,6 +55,7 @@ def plot_fit(fit: Fit) -> Figure:
     return figure
 
 
+@style.takes_ax
 def plot_posterior(posterior: Any) -> Figure:
     shown = dict(list(posterior.samples.items())[:15])
     figure, axes = style.panels(-(-len(shown) // 3), 3, style.caption(posterior))

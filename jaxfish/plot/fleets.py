@@ -19,6 +19,7 @@ def _dots(fleet: Fleet, time: Any = ...) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(fleet.target)[time][shown], np.asarray(fleet.catch_rate)[time][shown]
 
 
+@style.takes_ax
 def plot_fleet(fleet: Fleet) -> Figure:
     figure, (left, right) = style.panels(1, 2, f"{fleet.share_near_best():.0%} catch within 5% of the best")
     left.semilogx(*_dots(fleet), ".", markersize=3, alpha=0.4)

@@ -9,6 +9,7 @@ from jaxfish.manage.trade_off import TradeOff
 from jaxfish.plot import style
 
 
+@style.takes_ax
 def plot_evaluation(scored: Evaluation) -> Figure:
     title = style.caption(scored, f"Mean catch {scored.mean_catch:.4g}, risk {scored.risk:.1%}")
     figure, axes = style.panels(2, 1, title, sharex=True)
@@ -27,6 +28,7 @@ def plot_evaluation(scored: Evaluation) -> Figure:
     return figure
 
 
+@style.takes_ax
 def plot_evaluations(scores: Evaluations) -> Figure:
     figure, axes = style.panels(1, 2, "Bars: two Monte Carlo errors", sharey=True)
     for ax, name, label in zip(
@@ -40,12 +42,14 @@ def plot_evaluations(scores: Evaluations) -> Figure:
     return figure
 
 
+@style.takes_ax
 def plot_optimum(best: Optimum) -> Figure:
     figure = best._outcome.plot()
     figure.suptitle("\n".join(filter(None, [figure.get_suptitle(), style.caption(best)])), parse_math=False)
     return figure
 
 
+@style.takes_ax
 def plot_trade_off(curve: TradeOff) -> Figure:
     figure, (ax,) = style.panels(1, 1, "" if curve.ok.all() else f"Not all have an answer: {curve.status}")
     table = curve.to_frame()

@@ -11,6 +11,7 @@ from jaxfish.solve.season import COURSE, Season
 _LABELS = ("Abundance", "F (per year)", "Catch per year", "Effort", "Catch per effort", "Profit per year")
 
 
+@style.takes_ax
 def plot_season(season: Season) -> Figure:
     figure, axes = style.panels(2, 3, style.caption(season), sharex=True)
     for ax, name, label in zip(axes, COURSE, _LABELS, strict=True):
@@ -20,6 +21,7 @@ def plot_season(season: Season) -> Figure:
     return figure
 
 
+@style.takes_ax
 def plot_depletion(result: Depletion) -> Figure:
     title = style.caption(result, result.name)
     if result.fit is not None:

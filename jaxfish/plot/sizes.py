@@ -41,6 +41,7 @@ def draw_spectra(axes: list[Axes], result: Outcome) -> None:
         ax.set_xscale("log")
 
 
+@style.takes_ax
 def plot_grid_error(result: GridError) -> Figure:
     figure, (ax,) = style.panels(1, 1, style.caption(result))
     for name, values in result.values.items():

@@ -95,6 +95,7 @@ def draw_curve(ax: Axes, fit: Any) -> None:
     style.legend(ax)
 
 
+@style.takes_ax
 def plot_fit(fit: StateSpaceFit, title: str = "") -> Figure:
     figure, axes = style.panels(3, 2, style.caption(fit, title))
     draw_biomass(axes[0], fit)
@@ -106,6 +107,7 @@ def plot_fit(fit: StateSpaceFit, title: str = "") -> Figure:
     return figure
 
 
+@style.takes_ax
 def plot_checks(found: dict[str, Any], title: str) -> Figure:
     figure, axes = style.panels(3, 2, title)
     for name, series in found["residuals"].items():

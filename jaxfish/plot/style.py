@@ -1,11 +1,16 @@
 """The one style of every figure. It changes none of matplotlib's global settings."""
 
-from typing import Any
+import contextvars
+import functools
+from collections.abc import Callable
+from typing import Any, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from jaxfish.core.errors import InputError
 
 # The Okabe-Ito colours, which stay distinct under colour blindness.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = COLORS = (
@@ -20,15 +25,48 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = COLORS = (
 GREY = "#666666"
 
 
+_TARGET: contextvars.ContextVar[Any] = contextvars.ContextVar("ax", default=None)
+
+
+def takes_ax(plot: Callable[..., Figure]) -> Callable[..., Figure]:
+    """Give a figure's function the keyword `ax`: one Axes, which is divided if need be, or one for each panel."""
+
+    @functools.wraps(plot)
+    def drawn(*arguments: Any, ax: Any = None) -> Figure:
+        token = _TARGET.set(_TARGET.get() if ax is None else ax)
+        try:
+            return plot(*arguments)
+        finally:
+            _TARGET.reset(token)
+
+    return drawn
+
+
+def _given(target: Any, rows: int, columns: int, options: dict[str, Any]) -> list[Axes]:
+    axes: Any = list(np.ravel(target))
+    if not all(isinstance(ax, Axes) for ax in axes) or len(axes) not in (1, rows * columns):
+        raise InputError(f"ax must be one matplotlib Axes, or {rows * columns}: one for each panel.")
+    if len(axes) == rows * columns:
+        return axes
+    parts = axes[0].get_subplotspec().subgridspec(rows, columns).subplots(squeeze=False, **options)
+    axes[0].remove()
+    return list(parts.flat)
+
+
 def panels(rows: int, columns: int, title: str = "", **options: Any) -> tuple[Figure, list[Axes]]:
-    size = (max(6.0, 4.6 * columns), max(4.0, (3.4 if columns > 1 else 2.3) * rows))
-    figure, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)
-    for ax in grid.flat:
+    if (target := _TARGET.get()) is None:
+        size = (max(6.0, 4.6 * columns), max(4.0, (3.4 if columns > 1 else 2.3) * rows))
+        figure, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)
+        axes, entitle = list(grid.flat), figure.suptitle
+    else:
+        axes = _given(target, rows, columns, options)
+        figure, entitle = cast(Figure, axes[0].figure), axes[0].set_title
+    for ax in axes:
         ax.set_prop_cycle(color=COLORS)
         ax.spines[["top", "right"]].set_visible(False)
     if title:
-        figure.suptitle(title, parse_math=False)
-    return figure, list(grid.flat)
+        entitle(title, parse_math=False)
+    return figure, axes
 
 
 def legend(ax: Axes) -> None:

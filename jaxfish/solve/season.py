@@ -70,12 +70,12 @@ class Season(Result):
         """The course, with one row for each time."""
         return self._frame(["time"], {"time": self.times} | {name: getattr(self, name) for name in COURSE})
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """The course of the season."""
         from jaxfish.plot.seasons import plot_season
 
         self._require_single()
-        return plot_season(self)
+        return plot_season(self, ax=ax)
 
 
 def season(

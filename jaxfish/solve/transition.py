@@ -1,6 +1,6 @@
 """The time and the catch on the way from one equilibrium to another."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -49,12 +49,12 @@ class Transition(Result):
         biomass = {f"biomass_{name}": np.reshape(value, np.shape(self.time)) for name, value in ends.items()}
         return self._frame([], {"time": self.time, "catch": self.catch} | biomass)
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """The path, with the time of arrival marked."""
         from jaxfish.plot.dynamics import plot_transition
 
         self._require_single()
-        return plot_transition(self)
+        return plot_transition(self, ax=ax)
 
 
 def transition(stock: Stock, f_from: ArrayLike, f_to: ArrayLike, *, tolerance: float = 0.01) -> Transition:

@@ -1,4 +1,7 @@
+import zipfile
+
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -60,10 +63,10 @@ def test_files_and_frames_are_joined_by_time(file):
 
 
 def test_errors_limits_and_effort_are_never_indices(file):
-    data = jf.read(file("year,catch,effort,cpue,cpue_se,cpue_lower,log_cpue,boats\n2000,1,2,300,30,5,6,7\n"))
+    data = jf.read(file("year,catch,effort,cpue,cpue_se,cpue_lower,log_cpue\n2000,1,2,300,30,5,6\n"))
     assert list(data.indices) == ["cpue"] and data.effort == [2]
     assert data.indices["cpue"].se == pytest.approx(0.1, rel=0.01)
-    assert '"log_cpue", "boats" not used' in data.warnings[0]
+    assert '"log_cpue" not used' in data.warnings[0]
 
 
 @pytest.mark.parametrize("name", ["cpue_std", "cpue_n", "cpue_l95", "cpue (log)", "catch/hour", "index"])
@@ -109,14 +112,15 @@ def test_the_swordfish_file_has_seven_indices_with_their_errors():
     [
         ("", "no rows of data"),
         (b"PK\x03\x04\x00\x00", "not a text table"),
-        ("year,cpue\n2000,1\n", 'no catch column among "year", "cpue". Name it with --catch'),
+        ("year,effort\n2000,1\n", 'no catch column among "year", "effort".*--catch'),
+        ("year,catch,cpue,boats\n2000,1,2,3\n", 'cannot tell what "boats" hold.*--index'),
+        ("date,catch\n01/02/1990,1\n01/02/1991,1\n01/02/1992,1\n01/02/1993,1\n", "--day-first"),
         ("when,catch\n2000,1\n", "--time"),
         ("year,catch,landings\n2000,1,2\n", "several catch columns"),
-        ("year,catch,biomass\n2000,1,2\n", "cannot tell which.*--index"),
+        ("year,catch,biomass\n2000,1,2\n", "cannot tell what.*--index"),
         ("year,catch,catch\n2000,1,2\n", "two columns named"),
         ('year,catch\n2000,1\n2001,"12,5,3"\n', 'stock.csv, row 3, column "catch": "12,5,3" is not a number'),
-        ('year,catch\n2000,"1,234"\n', "no thousands separator"),
-        ("year;catch;cpue\n2000;1.234;0,5\n", '"1.234" is not a number'),
+        ('year,catch\n2000,"1,234"\n', "could be a decimal or thousands.*--decimal"),
         ("year;catch\n2000;1.200\n2001;950\n", "could be a decimal or thousands"),
         ("year,catch\n2000,inf\n", "not a number"),
         ("year,catch\n2000,-5\n", 'row 2, column "catch": -5 is negative'),
@@ -143,3 +147,144 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         temporary.write_text("half")
         raise OSError(28, "No space left on device")
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("out.csv", "old")]
+
+
+@given(
+    st.lists(st.integers(1, 10**11), min_size=3, max_size=6),
+    st.sampled_from(
+        [(",", ".", ""), (",", ".", ","), (";", ",", "."), (";", ",", " "), ("\t", ".", "'"), (" ", ",", "")]
+    ),
+    st.sets(st.sampled_from(["title", "notes", "row names", "unnamed year", "blanks", "total", "reversed"])),
+)
+def test_a_table_reads_the_same_however_people_dress_it(file, cents, style, dress):
+    delimiter, decimal, thousands = style
+
+    def spelled(x):
+        return '"' + f"{x / 100:,.2f}".translate({44: thousands, 46: decimal}) + '"'
+
+    rows = [[str(1990 + i), spelled(x), spelled(2 * x)] for i, x in enumerate(cents)][
+        :: -1 if "reversed" in dress else 1
+    ]
+    rows += [["Total", spelled(sum(cents)), "NA"]] * ("total" in dress)
+    header = ['""' if "unnamed year" in dress else "Année", "Débarquements", "PUE"]
+    rows = (
+        [[f'"{i + 1}"', *row] for i, row in enumerate(rows)]
+        if "row names" in dress and "unnamed year" not in dress
+        else rows
+    )
+    lines = [delimiter.join(row) for row in (header, *rows)]
+    lines = ["Cod in area 7, 1990 to 2020", "Provisional", ""] * ("title" in dress) + lines
+    lines += ["", "Source: the ministry, 2021"] * ("notes" in dress)
+    data = jf.read(file(("\n\n" if "blanks" in dress else "\n").join(lines)))
+    assert data.time.tolist() == list(range(1990, 1990 + len(cents))) and data.catch.tolist() == [
+        x / 100 for x in cents
+    ]
+    assert data.indices["PUE"].value.tolist() == [2 * x / 100 for x in cents]
+
+
+@given(
+    st.binary(max_size=200) | st.text('01,;.\t"\n -/yearctchQ', max_size=200),
+    st.sampled_from([b"", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"]),
+)
+def test_arbitrary_bytes_never_give_a_traceback(file, content, magic):
+    with pytest.raises(jf.InputError):
+        jf.assess(jf.read(file(magic + (content.encode() if isinstance(content, str) else content))))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "year,Q1,Q2,Q3,Q4,Total\n2000,1,2,3,4,10\n2001,5,6,7,8,26\n",
+        "year,quarter,catch\n"
+        + "".join(f"{2000 + i // 4},Q{i % 4 + 1},{i + 1}\n" for i in range(8))
+        + "2000,Total,10\n",
+        "time,catch\n" + "".join(f"{2000 + i // 4}Q{i % 4 + 1},{i + 1}\n" for i in range(8)),
+    ],
+)
+def test_quarters_are_counted_once(file, content):
+    data = jf.read(file(content))
+    assert data.catch.tolist() == list(range(1, 9)) and data.time.tolist() == [2000 + i / 4 for i in range(8)]
+
+
+def test_dates_of_catches_are_periods_and_those_of_a_survey_are_times(file):
+    catches = file("date,catch\n" + "".join(f"31/12/{year},1\n" for year in range(2000, 2005)), "a.csv")
+    survey = file("date,survey\n" + "".join(f"07/02/{year},1\n" for year in (2001, 2002, 2003, 2005)), "b.csv")
+    data = jf.read(catches)
+    assert data.time.tolist() == list(range(2000, 2005))
+    assert jf.read(survey, day_first=False).indices["survey"].time[0] == pytest.approx(2001.5, abs=0.01)
+
+
+def test_the_layouts_of_jabba_and_spict(file):
+    names = {
+        "catch.csv": "Yr,Total\n2000,5\n2001,6\n",
+        "cpue.csv": "Yr,JP,US\n2001,1,2\n2000,3,4\n",
+        "se.csv": "Yr,JP,US\n2000,.1,.2\n2001,.3,.4\n",
+    }
+    data = jf.read(*(file(content, name) for name, content in names.items()))
+    assert (
+        data.catch.tolist() == [5, 6]
+        and data.indices["US"].value.tolist() == [4, 2]
+        and data.indices["US"].se.tolist() == [0.2, 0.4]
+    )
+    data = jf.read(file("obsC,timeC,obsI1,timeI1\n5,2000,1,2000.25\n6,2001,2,2000.75\n,,3,2001.25\n"))
+    assert data.indices["obsI1"].time.tolist() == [2000.25, 2000.75, 2001.25]
+
+
+def test_workbooks(tmp_path):
+    path, table = tmp_path / "book.xlsx", pd.DataFrame({"year": [2000, 2001], "catch": [950, 1.234]})
+    with pd.ExcelWriter(path) as book:
+        table.to_excel(book, sheet_name="North", startrow=3, startcol=2)
+        table.assign(catch=7).to_excel(book, sheet_name="South")
+    assert jf.read(path, sheet="North").catch.tolist() == [950, 1.234]
+    with pytest.raises(jf.InputError, match=r"North, South.*--sheet"):
+        jf.read(path)
+    sparse = openpyxl.Workbook()
+    sparse.active["A1"] = sparse.active["XFD1048576"] = 1
+    sparse.save(path)
+    with pytest.raises(jf.InputError, match="spans more than"):
+        jf.read(path)
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("xl/workbook.xml", bytes(310 * 2**20))
+    with pytest.raises(jf.InputError, match="unpacks to more"):
+        jf.read(path)
+
+
+ANGLERFISH = ["LPUE_Vigo", "EVHOE_Kg_30mn", "EVHOE_Nb/30mn", "SPPGFS_Kg_30mn", "Porcupine_N", "IGFS_Nb_sqKm"]
+FLAGS = {
+    "anglerfish.xlsx": {"index": ANGLERFISH},
+    "whitefish_survey.csv": {"index": "Biomass"},
+    "octopus_galicia.txt": {"by": "Zone_Ices"},
+}
+CLEAR = [
+    "baltic_cod_quarters.csv",
+    "brotula.txt",
+    "cod_irish_sea.csv",
+    "huepo.csv",
+    "nephrops_fu2627.csv",
+    "west_roughy.csv",
+    "whitefish_catches.csv",
+]
+
+
+@pytest.mark.parametrize("name", [*FLAGS, *CLEAR])
+def test_each_working_file_reads_as_its_clean_table(name):
+    path, flags = real_data(f"raw/{name}"), FLAGS.get(name, {})
+    expected, found = pd.read_csv(real_data(f"raw/expected/{path.stem}.csv")), jf.read(path, **flags)
+    for flag in flags:
+        with pytest.raises(jf.InputError, match=f"--{flag}"):
+            jf.read(path)
+    for data, table in (
+        zip(found.values(), (part for _, part in expected.groupby("stock")), strict=True)
+        if "by" in flags
+        else [(found, expected)]
+    ):
+        catch = table[["Q1", "Q2", "Q3", "Q4"]].to_numpy().ravel() if "Q1" in table else table.get("catch", [])
+        np.testing.assert_allclose(data.catch, catch)
+        columns = [
+            c for c in table if c not in ("stock", "year", "catch", "Index_Effort") and not c.startswith(("Q", "year."))
+        ]
+        assert list(data.indices) == columns
+        for column in columns:
+            rows = table[table[column] > 0]
+            index = data.indices[column]
+            np.testing.assert_allclose([index.time, index.value], [rows.get(f"year.{column}", rows.year), rows[column]])

@@ -61,3 +61,13 @@ def test_a_trajectory_draws_its_own_numbers():
     run = RESULTS["trajectory"]()
     np.testing.assert_array_equal(run.plot().axes[0].lines[0].get_ydata(), run.biomass)
     plt.close("all")
+
+
+def test_a_figure_goes_into_the_axes_given_and_a_result_is_a_table_in_jupyter():
+    figure, (left, right) = plt.subplots(1, 2)
+    assert RESULTS["equilibrium"]().plot(ax=left) is RESULTS["trajectory"]().plot(ax=right) is figure
+    assert left.has_data() and len(figure.axes) == 4
+    with pytest.raises(jf.InputError, match="or 3"):
+        RESULTS["trajectory"]().plot(ax=figure.axes[:2])
+    assert "<th>yield_rate</th>" in RESULTS["equilibrium"]()._repr_html_()
+    plt.close("all")

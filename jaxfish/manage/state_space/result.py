@@ -170,11 +170,11 @@ class StateSpaceFit(Result):
         """One row for each estimate: its value, low and high."""
         return estimates_frame(self.estimates)
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """The fit, the status through time, the Kobe plot and the production curve."""
         from jaxfish.plot.state_space import plot_fit
 
-        return plot_fit(self)
+        return plot_fit(self, ax=ax)
 
 
 def paths_frame(times: np.ndarray, logs: np.ndarray, errors: np.ndarray) -> "pd.DataFrame":

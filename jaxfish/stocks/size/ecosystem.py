@@ -60,11 +60,11 @@ class Ecosystem(Result):
         )
         return frame.assign(species=[self.species[i] for i in frame["species"]])
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """Spectra, feeding levels, growth curves, diets, and the totals by species."""
         from jaxfish.plot.communities import plot_ecosystem
 
-        return plot_ecosystem(self)
+        return plot_ecosystem(self, ax=ax)
 
 
 def _slope(biomass: Array, sizes: Array, used: Array) -> Array:

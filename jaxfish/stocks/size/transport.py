@@ -15,6 +15,7 @@ from jaxfish.core.maths import bernoulli, tiny
 
 SCHEMES = ("fitted", "upwind", "limited")
 
+_BOTTOMLESS = 1e4  # A depth that no fish survives.
 _SMOOTH = 0.01  # Jumps in the flux below this share of it are not limited, which keeps a steady state smooth.
 
 
@@ -76,7 +77,7 @@ def _is_end(z: Array) -> Array:
 def passage(scheme: str, crossing: Array, death: Array) -> Array:
     """The rate of passage under which the scheme has its steady states. `crossing` is growth in bins per year."""
     rate = crossing if scheme == "upwind" else crossing * bernoulli(death / crossing)
-    return jnp.where(is_last(rate), 0.0, rate)
+    return jnp.where(_is_end(death / crossing), 0.0, rate)
 
 
 def limited(transport: Transport, numbers: Array) -> Transport:
@@ -110,7 +111,7 @@ def _deepened(scheme: str, z: Array, extra: Array) -> Array:
 
 def steady_numbers(scheme: str, crossing: Array, death: Array, reached: Any = 1.0) -> Array:
     """The numbers that one recruit a year maintains. It enters the first bin that is `reached`."""
-    passed = from_below(reached * depth(scheme, death / crossing))
+    passed = from_below(reached * jnp.where(_is_end(z := death / crossing), _BOTTOMLESS, depth(scheme, z)))
     survival = reached * jnp.exp(-sweep_up(jnp.ones_like(passed), passed))
     return survival / (passage(scheme, crossing, death) + death)
 
