@@ -7,7 +7,7 @@ import json
 import os
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jinja2
 import matplotlib.pyplot as plt
@@ -87,7 +87,7 @@ def write_report(result: Any, path: str | os.PathLike) -> None:
         many=many,
         ones=ones,
         stocks=stocks(),
-        overview=_image(result.plot(), "The last status of each stock") if many else None,
+        overview=_image(cast(Any, result).plot(), "The last status of each stock") if many else None,
         version=importlib.metadata.version("jaxfish"),
         number=wording.number,
         interval=wording.interval,

@@ -210,9 +210,9 @@ def _log_advice(points: Array, covariance: Array, values: Array, plan: _Plan, st
     calm = jnp.zeros((len(plan.factor), 2))
     factor = _ices_factor(_future(points[1], calm, plan)[0][:, start])
     plan = plan._replace(factor=jnp.where(jnp.arange(len(calm)) >= start, factor, plan.factor))
-    catches, (by_point, by_noise) = jax.vmap(jax.value_and_grad(lambda *x: _future(*x, plan)[1], (0, 1)), (0, None))(
-        points, calm
-    )
+    catches, (by_point, by_noise) = jax.vmap(
+        jax.value_and_grad(lambda point, noise: _future(point, noise, plan)[1], (0, 1)), (0, None)
+    )(points, calm)
     own = by_point[1, -2:] @ covariance @ by_point[1, -2:] + (by_noise[1] ** 2).sum()
     through = (catches[2] - catches[0]) / step - (values[2] - 2 * values[1] + values[0]) / step**2
     return catches[1] + _Z * jnp.sqrt(own + through)
