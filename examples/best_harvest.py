@@ -17,7 +17,7 @@ stock = assessment.fit.stock
 # The greatest yield that keeps 60% of the unfished biomass, and the way there from today's F.
 best = jf.optimize(stock, jf.ConstantF(0.1), free="f", min_biomass=0.6)
 print(best)
-print(jf.transition(stock, assessment.estimates["f_over_fmsy"].value * stock.f_msy, best.fishery.f))
+print(jf.economics.transition(stock, assessment.estimates["f_over_fmsy"].value * stock.f_msy, best.fishery.f))
 
 
 def catch_in_20_years(f):

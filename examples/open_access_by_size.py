@@ -8,7 +8,7 @@ import jaxfish as jf
 stock = jf.SizeStructured.from_life_history(
     l_inf=120, k=0.15, t0=-0.3, a=0.01, b=3, l_mat=55, natural_mortality=0.2, steepness=0.75, recruits=1e6
 )
-points = jf.per_recruit(stock, jf.Logistic(size=800, steepness=5))
+points = jf.sizes.per_recruit(stock, jf.Logistic(size=800, steepness=5))
 print(points)
 
 unfished = jf.equilibrium(stock)
@@ -22,7 +22,7 @@ def open_access(stock, profitability=5 * break_even):
 steady = open_access(stock)
 print(f"Open access yields {steady.yield_rate.sum() / points.msy:.0%} of that gear's MSY.")
 print(f"Its fish weigh {steady.mean_size():.0f} g, and F follows production with correlation {steady.balance():.2f}.")
-print(jf.grid_error(open_access, stock))
+print(jf.sizes.grid_error(open_access, stock))
 
 slope = jax.grad(lambda factor: open_access(stock, factor * 5 * break_even).yield_rate.sum())(1.0)
 print(f"A 1% rise in price changes the yield by {slope / steady.yield_rate.sum():+.2f}%.")

@@ -23,6 +23,6 @@ if not result.ok:
 
 stock = result.fit.stock
 for hold in ("mortality", "effort", "catch"):
-    plan = jf.plan_season(stock, quota=stock.abundance / 2, hold=hold, years=60 / 365)
+    plan = jf.seasons.plan_season(stock, quota=stock.abundance / 2, hold=hold, years=60 / 365)
     first, last = plan.effort[0] / 365, plan.effort[-1] / 365
     print(f"To take half of the stock in 60 days at constant {hold}, daily effort goes from {first:.1f} to {last:.1f}.")

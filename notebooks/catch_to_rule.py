@@ -25,7 +25,7 @@ assessment.plot()
 # %%
 stock = assessment.stock
 world = {"years": 30, "key": jax.random.key(0), "process_error": 0.15, "observation_error": 0.2, "lag": 1}
-start = jf.Capped(jf.HockeyStick(stock.f_msy, stock.b_msy, 0.2 * stock.b_msy), max_change=0.3)
+start = jf.rules.Capped(jf.HockeyStick(stock.f_msy, stock.b_msy, 0.2 * stock.b_msy), max_change=0.3)
 tuned = jf.tune(assessment, start, free=["rule.f_target", "rule.trigger"], max_risk=0.05, **world)
 print(tuned)
 tuned.plot()
@@ -39,8 +39,8 @@ if not QUICK:
     rules |= {
         "Fmsy": jf.ConstantF(stock.f_msy),
         "70% of MSY": jf.ConstantCatch(0.7 * stock.msy),
-        "Follow the index": jf.FollowIndex(0.8 * stock.msy, stock.b_msy, smoothing=0.5),
-        "Refit each year": jf.Refitted(0.8, model=stock),
+        "Follow the index": jf.rules.FollowIndex(0.8 * stock.msy, stock.b_msy, smoothing=0.5),
+        "Refit each year": jf.rules.Refitted(0.8, model=stock),
     }
 scores = jf.evaluate(assessment, rules, **world | {"key": jax.random.key(1)})
 print(scores.to_frame()[["mean_catch", "risk", "catch_variability"]])

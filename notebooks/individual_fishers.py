@@ -127,7 +127,7 @@ for group in [["No plankton"]] if QUICK else (names[:3], names[3:6], names[6:]):
 
 # %%
 if not QUICK:
-    jf.stock_recruit(stock).plot()
-    jf.cohort(stock).plot()
+    jf.sizes.stock_recruit(stock).plot()
+    jf.sizes.cohort(stock).plot()
     # To watch the fishers spread: simulate(..., save_fishery=True).animate().save("fishers.gif")
 plt.show()

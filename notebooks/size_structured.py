@@ -61,7 +61,7 @@ best = {}
 for name, line in {"constant": "k-", "beverton-holt": "k--", "ricker": "k:"}.items():
     one = jf.SizeStructured(name, bins=800)
     steady = jax.vmap(lambda f, one=one: jf.equilibrium(one, jf.OpenAccess(f)))(f)
-    managed = jax.vmap(lambda share, one=one: jf.peak_harvest(one, share))(shares)
+    managed = jax.vmap(lambda share, one=one: jf.sizes.peak_harvest(one, share))(shares)
     total, effort = steady.yield_rate.sum(1), steady.effort.sum(1)
     axes[0, 0].plot(1000 * f, total, line, label=name)
     axes[0, 1].plot(effort, total, line)
@@ -85,9 +85,9 @@ _ = axes[0, 0].legend()
 
 # %%
 for name, (one, open_access) in best.items():
-    true = jf.peak_harvest(one)
+    true = jf.sizes.peak_harvest(one)
     # Every spawner is above the peak, so taking a share there first cuts spawners by that share.
-    open_loop = jf.peak_harvest(stock).yield_rate * shares * one.recruitment.relative(1 - shares)
+    open_loop = jf.sizes.peak_harvest(stock).yield_rate * shares * one.recruitment.relative(1 - shares)
     gains = true.yield_rate / open_access - 1, open_loop.max() / open_access - 1
     print(f"{name:<14} at equilibrium {gains[0]:6.2%}, with the loop left open {gains[1]:5.1%}")
 
@@ -114,4 +114,4 @@ _ = run.plot()
 # With early entry, a high F kills the stock. Entry after maturity spares spawners at any F.
 
 # %%
-_ = jf.yield_surface(jf.SizeStructured("beverton-holt"), np.linspace(0, 1.5, 61), np.linspace(0, 12, 49)).plot()
+_ = jf.sizes.yield_surface(jf.SizeStructured("beverton-holt"), np.linspace(0, 1.5, 61), np.linspace(0, 12, 49)).plot()

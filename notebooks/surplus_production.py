@@ -26,7 +26,7 @@ stock = jf.SurplusProduction(msy=125, k=1000)  # Schaefer, with r = 4 MSY / K = 
 
 # %%
 for f0, f1 in [(0.1, 0.3), (0.3, 0.1)]:
-    move = jf.transition(stock, f0, f1)
+    move = jf.economics.transition(stock, f0, f1)
     old, new, rate = move.start.biomass, move.end.biomass, stock.r - f1
     c = (new - old) / old
     time = np.log(c * 0.99 / 0.01 if c > 0 else -c * 1.01 / 0.01) / rate
@@ -90,7 +90,7 @@ _ = left.legend(ncols=2)
 # %%
 price, cost = 1.0, 250.0
 discount = np.geomspace(0.002, 20, 100)
-best = jax.vmap(lambda d: jf.economic_optimum(stock, price=price, cost=cost, discount=d))(discount)
+best = jax.vmap(lambda d: jf.economics.economic_optimum(stock, price=price, cost=cost, discount=d))(discount)
 open_access = jf.OpenAccess(profitability=price / cost, responsiveness=0.3)
 
 fig, ax = plt.subplots()

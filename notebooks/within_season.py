@@ -23,7 +23,7 @@ regimes = {
 
 
 def seasons(fishery, **market):
-    return {b: jf.season(jf.SeasonalStock(1.0, 0.2, Q, b), fishery, **market) for b in B}
+    return {b: jf.seasons.season(jf.SeasonalStock(1.0, 0.2, Q, b), fishery, **market) for b in B}
 
 
 def draw(ax, runs, field):
@@ -64,8 +64,8 @@ _ = axes[0, 0].legend()
 # %%
 markets = {
     "Fixed price and cost": {"price": 15, "cost": 1},
-    "Falling price": {"price": jf.Price(15, 0.75, reference=F), "cost": 1},
-    "Economies of scale": {"price": 15, "cost": jf.Cost(1, 0.75, reference=F / Q)},
+    "Falling price": {"price": jf.economics.Price(15, 0.75, reference=F), "cost": 1},
+    "Economies of scale": {"price": 15, "cost": jf.economics.Cost(1, 0.75, reference=F / Q)},
 }
 fig, axes = plt.subplots(3, 3, figsize=(10, 8), layout="constrained", sharex=True, sharey="row")
 for row, (name, fishery) in zip(axes, regimes.items(), strict=True):
@@ -92,9 +92,11 @@ for row, f in zip(axes, (0.3, 1.0), strict=True):
         biases = []
         for b in B:
             stock = jf.SeasonalStock(0.8, 0.2, 1.0, b)
-            quota = jf.season(stock, jf.ConstantF(f)).catch
+            quota = jf.seasons.season(stock, jf.ConstantF(f)).catch
             biases.append(
-                jf.baranov_bias(stock, jf.plan_season(stock, quota=quota, hold=hold).fishery, price=5, cost=1)
+                jf.seasons.baranov_bias(
+                    stock, jf.seasons.plan_season(stock, quota=quota, hold=hold).fishery, price=5, cost=1
+                )
             )
         for ax, name in zip(row, outcomes, strict=True):
             percent = 100 * np.array([bias[name] for bias in biases])

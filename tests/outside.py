@@ -12,10 +12,10 @@ class TwoStages(jf.Stock):
     It has a species axis, sizes, a state that is not its biomass, and no closed form.
     """
 
-    capacity: float = jf.positive(1000.0)
-    fecundity: jax.Array = jf.positive((1.5, 1.2), array=True)
-    maturation: float = jf.positive(0.6)
-    death: float = jf.positive(0.3)
+    capacity: float = jf.extend.positive(1000.0)
+    fecundity: jax.Array = jf.extend.positive((1.5, 1.2), array=True)
+    maturation: float = jf.extend.positive(0.6)
+    death: float = jf.extend.positive(0.3)
 
     def guess(self):
         return {"numbers": self.capacity * jnp.full((2, 2), 0.3) / self._masses(), "food": jnp.ones(())}
@@ -57,8 +57,8 @@ class TwoStages(jf.Stock):
 class RandomF(jf.Fishery):
     """Draws a new F twice a year, and keeps a running total of F that flows between its decisions."""
 
-    mean: float = jf.nonnegative()
-    spread: float = jf.share(0.5)
+    mean: float = jf.extend.nonnegative()
+    spread: float = jf.extend.share(0.5)
 
     @property
     def interval(self):

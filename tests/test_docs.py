@@ -1,5 +1,6 @@
 """Every snippet in the docs, every example and every notebook runs."""
 
+import inspect
 import re
 import runpy
 import sys
@@ -8,10 +9,13 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxfish as jf
+from jaxfish.cli.app import app
+from jaxfish.core.results import Result
 from jaxfish.io.example import FILE
 
 from support import ROOT
 
+RESULTS = Result, jf.Observations
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -54,5 +58,32 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_every_public_name_loads_and_is_documented():
-    assert all(getattr(jf, name).__doc__ for name in jf.__all__)
+def public():
+    """A line for each public name, method and flag."""
+
+    def described(name, value):
+        assert value.__doc__, name
+        if inspect.ismodule(value):
+            return [line for inner in value.__all__ for line in described(f"{name}.{inner}", getattr(value, inner))]
+        lines = [f"{name}({arguments(value)})"]
+        members = sorted(set(dir(value)) - set(dir(Exception)) if inspect.isclass(value) else ())
+        return lines + [
+            f"{name}.{member}" for member in members if not member.startswith("_") and issubclass(value, RESULTS)
+        ]
+
+    def arguments(function):
+        if inspect.isclass(function) and issubclass(function, (Exception, Result)):
+            return ""
+        found = inspect.signature(function).parameters.values()
+        return ", ".join(str(one.replace(annotation=one.empty)) for one in found if not one.name.startswith("_"))
+
+    lines = [line for name in jf.__all__ for line in described(name, getattr(jf, name))]
+    for command in ("assess", "demo", "deplete", "info", "read", "sweep"):
+        flags = (name for one in app[command].assemble_argument_collection() for name in one.names if one.show)
+        lines.append(f"jaxfish {command} {' '.join(flags)}".strip())
+    return lines
+
+
+def test_the_public_names_signatures_and_flags_are_pinned():
+    """They are promised to users. A line may be added or gain a keyword, but none may go."""
+    assert public() == (ROOT / "tests" / "public.txt").read_text().splitlines()

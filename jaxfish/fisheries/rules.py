@@ -131,6 +131,6 @@ def checked_rule(rule: Any) -> Rule:
     if not isinstance(rule, Rule):
         raise InputError(
             f"rule is {rule!r}, which cannot set a quota from observations alone. "
-            "Use HockeyStick, ConstantF, ConstantCatch, FollowIndex, Capped, Refitted, or your own subclass of Rule."
+            "Use HockeyStick, ConstantF, ConstantCatch, one of jaxfish.rules, or your own subclass of its Rule."
         )
     return rule

@@ -1,5 +1,6 @@
 """An assessment as versioned JSON, with the data and the settings that gave it."""
 
+import importlib.metadata
 import json
 import math
 import os
@@ -8,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-import jaxfish
 from jaxfish.batch import store
 from jaxfish.batch.labelled import Swept
 from jaxfish.core.errors import InputError
@@ -37,7 +37,7 @@ def stock_path(folder: Path, number: int) -> Path:
 
 def document(assessment: Assessment) -> dict[str, Any]:
     series = None if assessment.data is None else series_of(assessment.data)
-    head = {"format": FORMAT, "version": VERSION, "jaxfish": jaxfish.__version__}
+    head = {"format": FORMAT, "version": VERSION, "jaxfish": importlib.metadata.version("jaxfish")}
     # JSON has no infinity, and an open limit is not the same as a missing one.
     open_ended = [name for name, estimate in assessment.estimates.items() if estimate.high == math.inf]
     return plain(

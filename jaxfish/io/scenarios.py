@@ -11,22 +11,36 @@ import equinox as eqx
 import jax
 import numpy as np
 
-import jaxfish
 from jaxfish.batch.members import Scenarios
 from jaxfish.core.errors import InputError, listing, require_choice, require_count, require_number
 from jaxfish.core.model import parameters, replace
+from jaxfish.core.selectivity import Gillnet, KnifeEdge, Logistic
+from jaxfish.fisheries.balanced import Balanced
+from jaxfish.fisheries.constant import ConstantCatch, ConstantEffort, ConstantF
+from jaxfish.fisheries.fishers import Fishers
+from jaxfish.fisheries.open_access import OpenAccess
+from jaxfish.fisheries.rules import Capped, FollowIndex, HockeyStick
+from jaxfish.fisheries.series import CatchSeries, EffortSeries, FSeries
 from jaxfish.manage.evaluate import evaluate
 from jaxfish.solve.equilibrium import equilibrium
 from jaxfish.solve.simulate import simulate
+from jaxfish.stocks.community import Community
+from jaxfish.stocks.food_chain import FoodChain
+from jaxfish.stocks.seasonal import SeasonalStock
+from jaxfish.stocks.size.recruitment import BevertonHolt, Ricker
+from jaxfish.stocks.size_spectrum import SizeSpectrum
+from jaxfish.stocks.size_structured import SizeStructured
+from jaxfish.stocks.surplus_production import SurplusProduction
 
 VERSION = 1
 _LARGEST_FILE, _LONGEST_AXIS, _MOST_MEMBERS = 2**20, 10**6, 10**10
-_KINDS = (
-    *("SurplusProduction", "SeasonalStock", "FoodChain", "SizeStructured", "SizeSpectrum", "Community"),
-    *("ConstantF", "ConstantCatch", "ConstantEffort", "FSeries", "CatchSeries", "EffortSeries"),
-    *("Balanced", "OpenAccess", "Fishers", "HockeyStick", "FollowIndex", "Capped"),
-    *("KnifeEdge", "Logistic", "Gillnet", "BevertonHolt", "Ricker"),
+_MODELS = (
+    *(SurplusProduction, SeasonalStock, FoodChain, SizeStructured, SizeSpectrum, Community),
+    *(ConstantF, ConstantCatch, ConstantEffort, FSeries, CatchSeries, EffortSeries),
+    *(Balanced, OpenAccess, Fishers, HockeyStick, FollowIndex, Capped),
+    *(KnifeEdge, Logistic, Gillnet, BevertonHolt, Ricker),
 )
+_KINDS: dict[Any, Any] = {model.__name__: model for model in _MODELS}
 _TABLES = ("species", "interaction", "gears", "resource")
 _LOOP = (
     "replicates",
@@ -67,7 +81,7 @@ def _model(name: str, table: Any, folder: Path, axes: dict[str, np.ndarray]) -> 
     if not isinstance(table, dict):
         raise InputError(f'There is no [{name}] table. Add one, with a line such as kind = "ConstantF".')
     require_choice(f"{name}.kind", kind := table.get("kind"), _KINDS)
-    build, fields = getattr(jaxfish, kind), {}  # pyright: ignore
+    build, fields = _KINDS[kind], {}
     known = [field.name for field in dataclasses.fields(build) if not field.name.startswith("_")]
     for key, given in table.items():
         require_choice(

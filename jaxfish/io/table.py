@@ -17,7 +17,7 @@ from jaxfish.io.cells import MISSING, date_readings, is_datum, marks_shown, numb
 from jaxfish.io.sources import Lines
 
 _MISSING_CODES = (-99.0, -999.0, -9999.0)
-_UNIT = re.compile(r"|[(\[].*[)\]]|t|kg|g|tons|tonnes|years?|days?|hours?|.*/.*", re.IGNORECASE)
+_UNIT = re.compile(r"|-|[(\[].*[)\]]|t|kg|g|tons|tonnes|years?|days?|hours?|.*/.*", re.IGNORECASE)
 
 
 class Style(NamedTuple):

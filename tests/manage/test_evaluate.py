@@ -31,9 +31,9 @@ def stick(b):
         (jf.ConstantF(0.2), lambda b, last: 0.2 * b, 0),
         (jf.ConstantCatch(110), lambda b, last: 110, 0),
         (jf.HockeyStick(0.3, 700, 100), lambda b, last: stick(b), 2),
-        (jf.FollowIndex(150, gain=1.5), lambda b, last: 150 * (b / 1000) ** 1.5, 1),
+        (jf.rules.FollowIndex(150, gain=1.5), lambda b, last: 150 * (b / 1000) ** 1.5, 1),
         (
-            jf.Capped(jf.HockeyStick(0.3, 700, 100), 0.2, first=90),
+            jf.rules.Capped(jf.HockeyStick(0.3, 700, 100), 0.2, first=90),
             lambda b, last: np.clip(stick(b), 0.8 * (last or 90), 1.2 * (last or 90)),
             0,
         ),
@@ -100,16 +100,16 @@ def test_the_mean_catch_has_a_gradient():
 
 
 def test_a_rule_that_refits_learns_the_stock():
-    rule = jf.Refitted(model=jf.SurplusProduction(60, 1500), observation_error=0.01)
+    rule = jf.rules.Refitted(model=jf.SurplusProduction(60, 1500), observation_error=0.01)
     scored = jf.evaluate(STOCK, rule, years=40, key=KEY, replicates=2, lag=1)
     assert scored.catch[-5:].mean() == approx(125, rel=0.02) and scored.biomass[-1, 0] == approx(500, rel=0.1)
 
 
 def test_a_rule_that_refits_on_a_size_structured_truth():
     stock, gear = jf.SizeStructured("beverton-holt", 40), jf.KnifeEdge(200.0)
-    rule = jf.Refitted(model=jf.SurplusProduction(300, 8000), selectivity=gear)
+    rule = jf.rules.Refitted(model=jf.SurplusProduction(300, 8000), selectivity=gear)
     scored = jf.evaluate(stock, rule, years=40, key=KEY, replicates=8, observation_error=0.1)
-    assert scored.catch[-10:].mean() == approx(jf.per_recruit(stock, gear).msy, rel=0.25)
+    assert scored.catch[-10:].mean() == approx(jf.sizes.per_recruit(stock, gear).msy, rel=0.25)
 
 
 def test_tuning_beats_a_grid_and_meets_the_limit():

@@ -81,7 +81,7 @@ def test_several_gears_meet_their_floors_at_a_point_that_no_grid_beats():
 def test_maximum_economic_yield_is_halfway_from_open_access_to_k(fishery):
     free = "effort" if isinstance(fishery, jf.ConstantEffort) else "f"
     best = jf.optimize(STOCK, fishery, free=free, objective="profit", price=2, cost=4)
-    direct = jf.economic_optimum(STOCK, price=2, cost=4)
+    direct = jf.economics.economic_optimum(STOCK, price=2, cost=4)
     assert (best.equilibrium.biomass, direct.equilibrium.biomass) == approx((600, 600), rel=1e-6)
     assert (best.value, direct.value) == approx((160, 160))
 
@@ -91,27 +91,29 @@ def test_the_discounted_optimum_is_clarks_formula(cost, discount):
     break_even, ratio = cost / (1 * 0.01 * 1000), discount / 0.5
     middle = break_even + 1 - ratio
     expected = 250 * (middle + np.sqrt(middle**2 + 8 * break_even * ratio))
-    assert jf.economic_optimum(STOCK, cost=cost, discount=discount).equilibrium.biomass == approx(expected)
+    assert jf.economics.economic_optimum(STOCK, cost=cost, discount=discount).equilibrium.biomass == approx(expected)
 
 
 @pytest.mark.parametrize("n", [0.5, 1, 4])
 def test_economic_optima_for_any_shape_match_scipy(n):
     stock = jf.SurplusProduction(125, 1000, n, 0.01)
     patient = brentq(lambda b: slopes(lambda x: production(x[0], 125, 1000, n), [b])[0] - 0.1, 1, 1000)
-    assert jf.economic_optimum(stock, discount=0.1).equilibrium.biomass == approx(patient, rel=1e-6)
+    assert jf.economics.economic_optimum(stock, discount=0.1).equilibrium.biomass == approx(patient, rel=1e-6)
     rent = minimize_scalar(lambda b: -(1 - 300 / b) * production(b, 125, 1000, n), bounds=(300, 1000))
-    assert jf.economic_optimum(stock, cost=3).value == approx(-rent.fun)
+    assert jf.economics.economic_optimum(stock, cost=3).value == approx(-rent.fun)
 
 
 def test_the_ends_of_the_economic_range():
-    assert jf.economic_optimum(STOCK, discount=0.6).status == "collapsed"
-    idle = jf.economic_optimum(STOCK, cost=11)
+    assert jf.economics.economic_optimum(STOCK, discount=0.6).status == "collapsed"
+    idle = jf.economics.economic_optimum(STOCK, cost=11)
     assert idle.status == "ok" and idle.fishery.effort == 0
 
 
 def test_the_economic_optimum_is_differentiable():
     def effort(x):
-        return jf.economic_optimum(jf.SurplusProduction(125, 1000, x[0], 0.01), cost=x[1], discount=x[2]).fishery.effort
+        return jf.economics.economic_optimum(
+            jf.SurplusProduction(125, 1000, x[0], 0.01), cost=x[1], discount=x[2]
+        ).fishery.effort
 
     x = jnp.array([1.0, 3.0, 0.05])
     np.testing.assert_allclose(jax.grad(effort)(x), slopes(effort, x), rtol=1e-6)

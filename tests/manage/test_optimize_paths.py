@@ -37,7 +37,7 @@ def test_a_rebuilding_plan_keeps_to_its_limits():
 
 
 def test_the_best_spread_of_effort_within_a_season():
-    months, price = np.arange(4) / 4, jf.Price(3.0, 0.6, 100.0)
+    months, price = np.arange(4) / 4, jf.economics.Price(3.0, 0.6, 100.0)
     budget = {"effort": lambda run: 0.8 - run.fishery.effort.mean()}
     options = {"years": 1, "objective": "profit", "price": price, "cost": 20.0, "constraints": budget}
     best = jf.optimize(jf.SeasonalStock(100, 1.0, 1.0), jf.EffortSeries(np.ones(4), months), free="effort", **options)

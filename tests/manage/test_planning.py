@@ -23,8 +23,8 @@ def stock(b, m=0.2):
 def test_the_bias_table(f, hold):
     quota = 0.8 * f / (f + 0.2) * -np.expm1(-f - 0.2)
     for b, expected in zip(B, BIAS[f, hold], strict=True):
-        true = jf.plan_season(stock(b), quota=quota, hold=hold)
-        bias = jf.baranov_bias(stock(b), true.fishery, price=5, cost=1)
+        true = jf.seasons.plan_season(stock(b), quota=quota, hold=hold)
+        bias = jf.seasons.baranov_bias(stock(b), true.fishery, price=5, cost=1)
         np.testing.assert_allclose(
             [100 * bias[name] for name in ("abundance", "effort", "profit")], expected, atol=6e-3
         )
@@ -33,24 +33,24 @@ def test_the_bias_table(f, hold):
 
 @pytest.mark.parametrize("target", [{"quota": 0.23357962}, {"effort": 0.3}, {"mean_f": 0.38808474}])
 def test_each_target_gives_the_other_two(target):
-    plan = jf.plan_season(stock(0.5), hold="effort", **target)
+    plan = jf.seasons.plan_season(stock(0.5), hold="effort", **target)
     assert (plan.catch, plan.total_effort, plan.mean_f) == approx((0.23357962, 0.3, 0.38808474), rel=1e-7)
 
 
 def test_a_conversion_has_the_gradient_of_its_closed_form():
     """With M = 0, F = -log(1 - quota / N0)."""
-    slope = jax.vmap(jax.grad(lambda quota: jf.plan_season(stock(1.0, 0.0), quota=quota).mean_f))
+    slope = jax.vmap(jax.grad(lambda quota: jf.seasons.plan_season(stock(1.0, 0.0), quota=quota).mean_f))
     np.testing.assert_allclose(slope(np.array([0.0, 0.3, 0.79])), 1 / (0.8 - np.array([0.0, 0.3, 0.79])), rtol=1e-8)
 
 
 @pytest.mark.parametrize("hold", ["mortality", "catch", "effort"])
 def test_a_quota_beyond_the_stock_is_unreachable(hold):
-    plan = jf.plan_season(stock(0.5), quota=0.81, hold=hold)
+    plan = jf.seasons.plan_season(stock(0.5), quota=0.81, hold=hold)
     assert plan.status == "unreachable" and np.isnan(plan.catch)
 
 
 def test_an_emptied_season_has_no_bias():
-    bias = jf.baranov_bias(stock(1.0), jf.ConstantCatch(1.0))
+    bias = jf.seasons.baranov_bias(stock(1.0), jf.ConstantCatch(1.0))
     assert bias["status"] == "unreachable" and np.isnan(bias["abundance"])
 
 
@@ -60,4 +60,4 @@ def test_an_emptied_season_has_no_bias():
 )
 def test_mistakes_are_named(options, message):
     with pytest.raises(jf.InputError, match=message):
-        jf.plan_season(stock(1.0), **options)
+        jf.seasons.plan_season(stock(1.0), **options)

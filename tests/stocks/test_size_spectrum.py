@@ -18,7 +18,7 @@ def under(f, size=0.001, stock=STOCK):
 
 
 def test_the_reference_values():
-    steady, life = under(0.0), jf.cohort(STOCK, jf.ConstantF(0.0, jf.KnifeEdge(0.001)))
+    steady, life = under(0.0), jf.sizes.cohort(STOCK, jf.ConstantF(0.0, jf.KnifeEdge(0.001)))
     assert steady.status == "ok" and steady.stable
     found = [steady.biomass.sum(), steady.spawning_biomass.sum(), life.eggs, under(2.0).yield_rate.sum()]
     assert found == approx([0.8895, 0.2333, 295.9, 1.1228], rel=1.5e-3)
@@ -90,11 +90,11 @@ def test_a_fine_grid_by_fft_converges_on_the_reference():
 
 
 def test_the_stock_recruit_curve_is_that_of_the_equilibria():
-    curve = jf.stock_recruit(
+    curve = jf.sizes.stock_recruit(
         jf.SizeStructured("beverton-holt"), [0.0, 0.1, 0.2], size=jf.SizeStructured().grid.edges[20]
     )
     shares = curve.spawning_biomass / curve.spawning_biomass[0]
-    np.testing.assert_allclose(curve.recruits / curve.recruits[0], jf.BevertonHolt().relative(shares), rtol=1e-6)
+    np.testing.assert_allclose(curve.recruits / curve.recruits[0], jf.sizes.BevertonHolt().relative(shares), rtol=1e-6)
 
 
 def test_young_that_cannot_grow_are_refused():

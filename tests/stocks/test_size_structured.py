@@ -95,7 +95,7 @@ def test_the_long_run_of_open_access_is_its_equilibrium(recruitment):
 
 def test_open_access_is_differentiable_in_profitability_and_the_biology():
     def total(x):
-        stock = jf.SizeStructured(jf.Ricker(0.7 * x[1]), k=0.2 * x[2], w_mat=590 * x[3], w_inf=2000 * x[4])
+        stock = jf.SizeStructured(jf.sizes.Ricker(0.7 * x[1]), k=0.2 * x[2], w_mat=590 * x[3], w_inf=2000 * x[4])
         return jf.equilibrium(stock, jf.OpenAccess(0.001 * x[0])).yield_rate.sum()
 
     np.testing.assert_allclose(
@@ -160,7 +160,7 @@ def test_a_life_history_gives_the_textbook_stock(recruitment):
         steepness=0.6,
         recruitment=recruitment,
     )
-    life, ages = jf.cohort(stock), np.array([0.0, 1, 5, 12])
+    life, ages = jf.sizes.cohort(stock), np.array([0.0, 1, 5, 12])
     masses = 0.01 * (100 * (1 - np.exp(-0.15 * (ages + 0.5)))) ** 3.1
     np.testing.assert_allclose(life.size_at(ages), masses, rtol=1e-3)
     np.testing.assert_allclose(life.survival_to(masses), np.exp(-0.2 * ages), rtol=2e-3)
@@ -208,7 +208,7 @@ def test_stability_by_nyquist_is_that_of_the_eigenvalues(fishery):
     @jax.jit
     def verdicts(steepness, natural):
         stock = jf.SizeStructured(
-            jf.Ricker(steepness), 120, natural_mortality=natural, recruits=75 * (natural / 0.3) ** 9
+            jf.sizes.Ricker(steepness), 120, natural_mortality=natural, recruits=75 * (natural / 0.3) ** 9
         )
         stock = stock.prepared()
         rest = renewal(stock, fishery)
@@ -219,7 +219,7 @@ def test_stability_by_nyquist_is_that_of_the_eigenvalues(fishery):
 
 
 def test_an_unstable_steady_state_is_one_that_a_run_leaves():
-    stock = jf.SizeStructured(jf.Ricker(100.0))
+    stock = jf.SizeStructured(jf.sizes.Ricker(100.0))
     steady = jf.equilibrium(stock)
     run = jf.simulate(stock, years=400, initial=1.001 * steady.biomass)
     assert not steady.stable and run.biomass[-50:].sum(1).std() > 0.1 * steady.biomass.sum()
@@ -272,7 +272,7 @@ LIFE = {"l_inf": 100, "k": 0.15, "a": 0.01, "l_mat": 45, "natural_mortality": 0.
         (lambda: jf.SizeStructured(mortality=0.2), "mortality must be a function"),
         (lambda: jf.SizeStructured(lambda s: 10 - s), "recruitment must give"),
         (lambda: jf.equilibrium(jf.SizeStructured(mortality=lambda w: np.exp(-w / 1e4))), "mortality .*jax.numpy"),
-        (lambda: jf.BevertonHolt(1.2), "steepness must be above 0.2 and at most 1"),
+        (lambda: jf.sizes.BevertonHolt(1.2), "steepness must be above 0.2 and at most 1"),
         (lambda: jf.SizeStructured.from_life_history(**LIFE | {"l_mat": 120}), "l_mat is 120"),
         (lambda: jf.equilibrium(STOCK, jf.ConstantF(1, jf.KnifeEdge(2500))), "selectivity.size is 2500 g"),
         (lambda: jf.simulate(STOCK, jf.FSeries([1], None, jf.Gillnet(1e-5)), years=1), "selectivity.size is 1e-05"),
@@ -289,7 +289,7 @@ def test_mistakes_are_named(build, message):
 
 def test_traced_mistakes_are_a_status():
     def status(x):
-        stock = jf.SizeStructured(jf.BevertonHolt(x[0]), 20, w_mat=x[1], mortality=lambda w: x[2] - w / 1e4)
+        stock = jf.SizeStructured(jf.sizes.BevertonHolt(x[0]), 20, w_mat=x[1], mortality=lambda w: x[2] - w / 1e4)
         return jf.equilibrium(stock, jf.ConstantF(0.01, lambda w: x[3])).status
 
     rows = np.array([[0.7, 590, 1, 1], [0.1, 590, 1, 1], [0.7, 3e3, 1, 1], [0.7, 590, 0.1, 1], [0.7, 590, 1, -1]])

@@ -1,0 +1,26 @@
+site_name: jaxfish
+strict: true
+theme: { name: readthedocs, highlightjs: false }
+hooks: [docs/hooks.py]
+exclude_docs: "*.py"
+validation: { anchors: warn }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            force_inspection: false
+            show_source: false
+            show_root_heading: true
+            docstring_options: { warnings: false }
+nav:
+  - index.md
+  - jax-for-r.md
+  - Tasks: [files.md, assessing.md, fitting.md, verbs.md, optimizing.md, control-rules.md, sweeps.md]
+  - Models: [surplus-production.md, state-space.md, seasons.md, food-chain.md, size-structured.md, size-spectrum.md, community.md]
+  - from-spict.md
+  - published.md
+  - benchmarks.md
+  - api.md
+  - extending.md
