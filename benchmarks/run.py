@@ -21,8 +21,8 @@ SCRIPTS = (
 )
 HEAD = """# Benchmarks
 
-`python benchmarks/run.py [NAME...]` rewrites this page. Each section gives a script's method, the machine, and what
-it printed. Times are warm, with compiling apart, and each baseline is timed in the same run unless it is called
+`python benchmarks/run.py [NAME...]` rewrites this page. Each section gives a script's method, the machine, and its
+figures. Times are warm, with compiling apart, and each baseline is timed in the same run unless it is called
 recorded. Real data are read from `JAXFISH_DATA`: jaxfish does not ship them. The 404 stocks are the CMSY++ collection
 (SISTA16/cmsyPlusPlus), albacore is from Polacheck, Hilborn and Punt, and the North Sea model is mizer's.
 """

@@ -75,7 +75,8 @@ def public():
         if inspect.isclass(function) and issubclass(function, (Exception, Result)):
             return ""
         found = inspect.signature(function).parameters.values()
-        return ", ".join(str(one.replace(annotation=one.empty)) for one in found if not one.name.startswith("_"))
+        shown = ", ".join(str(one.replace(annotation=one.empty)) for one in found if not one.name.startswith("_"))
+        return re.sub("=<.*?>", "=...", shown)
 
     lines = [line for name in jf.__all__ for line in described(name, getattr(jf, name))]
     for command in ("assess", "demo", "deplete", "info", "read", "sweep"):

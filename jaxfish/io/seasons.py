@@ -11,6 +11,7 @@ from jaxfish.io.roles import Roles, words
 from jaxfish.io.table import Table
 
 STEPS = {"day": 1 / 365, "week": 7 / 365, "month": 1 / 12}
+_MOST_YEARS = 2
 _MOST_ROWS = 20_000
 
 
@@ -34,6 +35,11 @@ def _clock(table: Table, columns: list[str], step: str | None) -> _Clock:
     """Dates if any can be read, and otherwise the first numbered column, preferring one whose header has a unit."""
     for column in columns:
         if dates := table.dates(column, required=len(columns) == 1):
+            if (max(dates) - min(dates)).days > 365 * _MOST_YEARS:
+                raise InputError(
+                    f'{table.source}: "{column}" runs from {min(dates)} to {max(dates)}, which is too long for one '
+                    "season. Check the dates. For a series of years, give a year column."
+                )
             clock = _date_clock(column, dates)
             if step and clock.step != STEPS[step]:
                 raise InputError(f'--step is {step}, but the dates in "{column}" are spaced otherwise. Leave it out.')

@@ -6,12 +6,12 @@ import re
 import numpy as np
 
 from jaxfish.core.errors import InputError
-from jaxfish.io.cells import MISSING
+from jaxfish.io.cells import MISSING, date_readings
 from jaxfish.io.roles import Roles, words
 from jaxfish.io.table import Table
 
 _TOTALS = re.compile(r"(grand |sub)?(tota?l?e?s?|sum|suma|all|annual|mean|average|media|moyenne)\b.*", re.IGNORECASE)
-_LONGEST_SEASON = 2 * 365
+_LEAST_YEARS = 4
 
 
 def without_totals(table: Table, roles: Roles) -> Table:
@@ -23,14 +23,8 @@ def without_totals(table: Table, roles: Roles) -> Table:
 
 
 def spans_years(table: Table, column: str) -> bool:
-    dates = table.dates(column, required=False) or (
-        table.dates(column) if len(table.rows) < 3000 and _many_years(table, column) else None
-    )
-    return dates is not None and (max(dates) - min(dates)).days > _LONGEST_SEASON
-
-
-def _many_years(table: Table, column: str) -> bool:
-    return len({cell[-2:] for cell in table.cells(column)}) > 3 and len(table.cells(column)[0]) > 5
+    """Whether dates are those of a series of years. One slip of the pen in a season's dates does not make it so."""
+    return any(len({x.year for x in dates}) >= _LEAST_YEARS for dates in date_readings(table.cells(column), None))
 
 
 def times_of(table: Table, roles: Roles) -> np.ndarray:

@@ -158,7 +158,7 @@ class SizeStructured(SizeStock):
         rates = Rates(
             self._crossing(self._growth, grid), edge_growth, self._mortality(grid), jnp.asarray(self.recruits)
         )
-        unfished = transport.steady_numbers(self.scheme, rates.growth / grid.width, rates.mortality, rates.eggs)
+        unfished = rates.eggs * transport.steady_numbers(self.scheme, rates.growth / grid.width, rates.mortality)
         maturity = grid.share_above(self.w_mat)
         return maturity, unfished, (rates, (maturity * grid.sizes * unfished).sum())
 

@@ -51,7 +51,7 @@ def test_mortality_needs_a_known_row_length(read):
         ("day,catch,effort 1,9,1 2,,1", 'row 3, column "catch" is blank'),
         ("day,catch,effort 1,9,1 1,8,1", "row 3.* repeats"),
         ("day,catch,effort 1,9,1 1.5,8,1", "whole number"),
-        ("date,catch,effort 01/02/2024,9,1 02/02/2024,8,1", "dates are unclear"),
+        ("date,catch,effort 01/02/2024,9,1 02/02/2024,8,1", "Give --day-first or --month-first"),
         ("date,catch,effort 2001-01-01,9,1 2005-01-01,8,1", "too long for one season"),
         ("day,catch,effort,mean_weight 1,9,1,2 2,8,1,", "needs a mean weight"),
     ],
