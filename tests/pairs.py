@@ -14,8 +14,8 @@ import jaxfish as jf
 from outside import RandomF, TwoStages
 
 PAIR = jf.Community.from_tables(
-    {"species": ["small", "large"], "w_min": 0.1, "w_max": [50, 400], "h": 4, "R_max": [2000, 500], "z0": 0.1},
-    resource={"kappa": 2e4, "r_pp": 1, "min_w_pp": 1e-4},
+    {"species": ["small", "large"], "w_min": 0.1, "w_max": [50, 400], "h": 4, "R_max": [125, 31], "z0": 0.1},
+    resource={"kappa": 1250, "r_pp": 1, "min_w_pp": 1e-4},
     bins=12,
     time_step=1 / 256,
 )

@@ -112,8 +112,15 @@ def _require_roles(sources: list[_Source], by: str | None) -> None:
         raise InputError(f"{' and '.join(with_catch)} each hold a catch. Keep it in one, and assess stocks apart.")
     if sum(bool(roles.effort) for _, roles in sources) > 1:
         raise InputError("More than one file holds effort. Keep it in one.")
+    anywhere = any(roles.indices or roles.effort for _, roles in sources)
     for table, roles in sources:
-        if roles.unclear or not (roles.catch or roles.quarters or roles.indices or roles.effort):
+        # Beside a known index, a full column is left out with a warning. One with gaps looks too like a survey.
+        gappy = any(cell.lower() in MISSING for column in roles.unclear for cell in table.cells(column))
+        if (
+            gappy
+            or (roles.unclear and not anywhere)
+            or not (roles.catch or roles.quarters or roles.indices or roles.effort)
+        ):
             if by is None and not roles.clocks:
                 _times(table, roles)  # Stacked stocks are the likelier cause.
             unclear = quoted(roles.unclear or roles.unknown or table.header)

@@ -127,7 +127,7 @@ def _lead(axes: _Generations, stock: SizeStock, fishery: Fishery, gap: Flow) -> 
     alive, t = quick.near & jnp.any(quick.y[: axes.species] > axes.floor[0] / 4), jnp.zeros(())
 
     def step(i: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
-        point = lockstep.step(stock, fishery, carry[0], t, t + min(stock.time_step * 1.5, 0.1))[0]
+        point = lockstep.step(stock, fishery, carry[0], t, t + min(max(stock.time_step, 0.02), 0.1))[0]
         return point, carry[1] + jnp.multiply.outer(jnp.arange(1, 3) == 3 * i // _TRIAL_STEPS, point.state)
 
     first = Point(stock.guess(), None, jnp.zeros_like(view.biomass)), jnp.zeros((2, *axes.shape.shape))
@@ -151,7 +151,7 @@ def renewal(stock: SizeStock, fishery: Fishery) -> Renewal:
     start, persists = _lead(axes, models[0], models[1], fixed) if stock.density_dependent else (axes.start, False)
     y, dead, found = rest_of(functools.partial(gap, stock, fishery), fixed, start, axes.floor, is_large(stock))
     dead = dead[: axes.species].reshape(axes.recruits.shape)
-    return axes.following(stock, fishery, y)[1]._replace(dead=dead, found=found & ~jnp.any(dead & persists))
+    return axes.following(stock, fishery, y)[1]._replace(dead=dead, found=found & ~jnp.all(dead & persists))
 
 
 def recruits_for(stock: SizeStock, per_recruit: Array) -> tuple[Array, Array]:

@@ -63,10 +63,10 @@ def test_files_and_frames_are_joined_by_time(file):
 
 
 def test_errors_limits_and_effort_are_never_indices(file):
-    data = jf.read(file("year,catch,effort,cpue,cpue_se,cpue_lower,log_cpue\n2000,1,2,300,30,5,6\n"))
+    data = jf.read(file("year,catch,effort,cpue,cpue_se,cpue_lower,log_cpue,boats\n2000,1,2,300,30,5,6,7\n"))
     assert list(data.indices) == ["cpue"] and data.effort == [2]
     assert data.indices["cpue"].se == pytest.approx(0.1, rel=0.01)
-    assert '"log_cpue" not used' in data.warnings[0]
+    assert '"log_cpue", "boats" not used' in data.warnings[0]
 
 
 @pytest.mark.parametrize("name", ["cpue_std", "cpue_n", "cpue_l95", "cpue (log)", "catch/hour", "index"])
@@ -113,7 +113,7 @@ def test_the_swordfish_file_has_seven_indices_with_their_errors():
         ("", "no rows of data"),
         (b"PK\x03\x04\x00\x00", "not a text table"),
         ("year,effort\n2000,1\n", 'no catch column among "year", "effort".*--catch'),
-        ("year,catch,cpue,boats\n2000,1,2,3\n", 'cannot tell what "boats" hold.*--index'),
+        ("year,catch,cpue,boats\n2000,1,2,3\n2001,1,2,\n", 'cannot tell what "boats" hold.*--index'),
         ("date,catch\n01/02/1990,1\n01/02/1991,1\n01/02/1992,1\n01/02/1993,1\n", "--day-first"),
         ("when,catch\n2000,1\n", "--time"),
         ("year,catch,landings\n2000,1,2\n", "several catch columns"),
