@@ -1,5 +1,7 @@
 """vmap, grad, jacfwd and hessian against finite differences: once for each stock and fishery, or for all pairs."""
 
+import os
+
 import jax
 import numpy as np
 import pytest
@@ -11,8 +13,17 @@ from support import slopes
 
 
 def marked(pairs):
+    """One cover is quick, and a second is slow. The rest run if JAXFISH_EVERY_PAIR is set, which takes half an hour."""
     quick = covering(pairs)
-    return [pytest.param(pair, id="-".join(pair), marks=() if pair in quick else pytest.mark.slow) for pair in pairs]
+    others = [pair for pair in pairs if pair not in quick]
+    slow = others if os.environ.get("JAXFISH_EVERY_PAIR") else covering(others[::-1])
+    return [
+        pytest.param(pair, id="-".join(pair), marks=() if pair in quick else pytest.mark.slow) for pair in quick + slow
+    ]
+
+
+# With nothing produced at the start, balanced harvesting never begins, and there is no slope to check.
+IDLE = [(stock, "balanced") for stock in ("schaefer", "through_fox", "seasonal")]
 
 
 def check_transforms(function):
@@ -27,7 +38,7 @@ def check_transforms(function):
     np.testing.assert_allclose(jax.jit(jax.hessian(function))(x), curvature, atol=1e-5 * np.abs(curvature).max())
 
 
-@pytest.mark.parametrize("pair", marked(EVERY_PAIR))
+@pytest.mark.parametrize("pair", marked([pair for pair in EVERY_PAIR if pair not in IDLE]))
 def test_simulate(pair):
     def outcome(x):
         result = run(pair, x, save_every=1)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfish.batch.members import as_numbers
+from jaxfish.batch.workers import is_traced
 
 _CPU_CHUNK, _CPU_BYTES = 4096, 2**24  # More than this gains nothing on a CPU, and delays a Ctrl-C.
 _LEAST_CHUNKS, _SAFETY = 8, 4
@@ -52,20 +53,24 @@ class Sketch(NamedTuple):
     outputs: Any
     """The shape of each array."""
     static: Any
+    held: Any
+    """The arrays that the function holds as a pytree. They are arguments, and not constants."""
 
     @classmethod
     def of(cls, function: Callable[[Any], Any], chunk: Any) -> "Sketch":
         one = jax.tree.map(lambda leaf: leaf[0] if eqx.is_array(leaf) else leaf, chunk)
-        return cls(*eqx.filter_make_jaxpr(lambda one: _member(function, one))(one))
+        jaxpr, outputs, static = eqx.filter_make_jaxpr(lambda *inputs: _member(*inputs))(function, one)
+        return cls(jaxpr, outputs, static, eqx.filter(function, eqx.is_array))
 
     @property
     def is_traced(self) -> bool:
-        return any(isinstance(const, jax.core.Tracer) for const in self.jaxpr.consts)  # pyright: ignore
+        return is_traced((self.jaxpr.consts, self.held))
 
     def digest(self) -> str:
         """Of the whole calculation and every constant in it, and not of its source or its name."""
         lowered = jax.jit(jax.extend.core.jaxpr_as_fun(self.jaxpr), keep_unused=True).trace(*self.jaxpr.in_avals)
-        return hashlib.sha256(lowered.lower(lowering_platforms=("cpu",)).as_text().encode()).hexdigest()
+        held = b"".join(as_numbers(leaf).tobytes() for leaf in jax.tree.leaves(self.held))
+        return hashlib.sha256(lowered.lower(lowering_platforms=("cpu",)).as_text().encode() + held).hexdigest()
 
     def chunk_size(self, count: int, memory: float) -> int:
         """A power of two that should fit the budget, from the most that any one operation touches."""
@@ -83,10 +88,10 @@ class Fresh:
     """
 
     def __init__(self, function: Callable[[Any], Any], sketch: Sketch) -> None:
-        self.function, self.signature = function, _signature(sketch.jaxpr)
+        self.rest, self.signature = eqx.filter(function, eqx.is_array, inverse=True), _signature(sketch.jaxpr)
 
-    def __call__(self, member: Any) -> Any:
-        return self.function(member)
+    def __call__(self, held: Any, member: Any) -> Any:
+        return eqx.combine(held, self.rest)(member)
 
     def __hash__(self) -> int:
         return hash(self.signature)

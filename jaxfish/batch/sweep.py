@@ -56,7 +56,7 @@ def sweep(
                 "A store or a client cannot be used under jit, vmap or grad. Put those inside the function."
             )
         return eqx.filter_vmap(function)(members.take(np.arange(members.count)))
-    function = Fresh(function, sketch) if client is None else function
+    function = eqx.Partial(Fresh(function, sketch), sketch.held) if client is None else function
     threads = SAFE_PROGRAMS if jax.default_backend() == "cpu" and jax.local_device_count() == 1 else 1
     if chunk_size is None:
         chunk_size = _fitting(function, members, sketch, require_number("memory", memory) / threads, client is None)

@@ -115,7 +115,7 @@ def sample(
     setup: Setup, best: np.ndarray, covariance: np.ndarray, key: PRNGKeyArray, draws: int, warmup: int, chains: int
 ) -> Posterior:
     """For an observation-error fit. Each index's sigma, and its q unless that has a prior, are integrated out."""
-    problem, limits = setup.problem, setup.limits
+    problem, limits = jax.device_put(setup.problem), setup.limits
     names = likelihood.q_names(len(setup.series.indices))
     integrated = np.array([name in problem.derived for name in names])
 

@@ -65,7 +65,7 @@ def test_gears_and_selectivity_reach_the_right_compartments():
         (lambda: jf.CatchSeries([1, 2], [0]), "2 values but 1 times"),
         (lambda: jf.FSeries(0.1), "needs a list"),
         (lambda: jf.equilibrium(STOCK, jf.ConstantF([0.1, 0.2])), r"f has shape \(2,\)"),
-        (lambda: jf.equilibrium(STOCK, jf.ConstantF(0.1, jnp.minimum)), "needs a stock with sizes"),
+        (lambda: jf.equilibrium(STOCK, jf.ConstantF(0.1, jnp.minimum)), "this stock has no sizes"),
         (lambda: jf.equilibrium(TwoStages(), jf.ConstantEffort([1, 2, 3])), "one a gear"),
     ],
 )

@@ -38,11 +38,13 @@ def mizer_start():
     return north_sea().start(table("initial_n").T, table("resource_grid").initial_n_pp)
 
 
-def assert_as_mizer(ours, theirs, atol=1e-20):
+def assert_as_mizer(ours, theirs):
     """Herring larvae are left out: mizer's FFT wraps round, and feeds them a trace of the largest fish."""
     clear = np.ones((12, 100), bool)
     clear[3, :10] = False
-    np.testing.assert_allclose(np.asarray(ours)[clear], theirs.to_numpy()[clear], rtol=1e-5, atol=atol)
+    np.testing.assert_allclose(
+        np.asarray(ours)[clear], theirs.to_numpy()[clear], rtol=1e-5, atol=1e-9
+    )  # Its zeros are rounded.
 
 
 def test_the_rates_are_mizer_s():
@@ -70,7 +72,7 @@ def test_the_rates_are_mizer_s():
 def test_the_first_step_and_a_century_are_mizer_s():
     stock, expected = north_sea(), table("summary_years_1_10_100")
     run = jf.simulate(stock, TODAY, years=100, initial=mizer_start(), save_every=0.1)
-    assert_as_mizer(run.biomass[1] / stock.sizes**2 / stock.crossed, table("n_step1").T, atol=1e-9)
+    assert_as_mizer(run.biomass[1] / stock.sizes**2 / stock.crossed, table("n_step1").T)
     summary = stock.describe(run).to_frame()
     for year in (1, 10, 100):
         ours = summary[summary.time == year][["biomass", "spawning_biomass", "yield_rate"]]
