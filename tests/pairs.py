@@ -66,7 +66,7 @@ def covering(pairs):
     """Few of these pairs, among which each stock and each fishery appears."""
     chosen, seen = [], set()
     for wanted in (2, 1):
-        for pair in reversed(pairs):
+        for pair in pairs[:: -1 if wanted == 2 else 1]:
             if len(set(pair) - seen) == wanted:
                 chosen.append(pair)
                 seen.update(pair)

@@ -16,7 +16,7 @@ def marked(pairs):
     """One cover is quick, and a second is slow. The rest run if JAXFISH_EVERY_PAIR is set, which takes half an hour."""
     quick = covering(pairs)
     others = [pair for pair in pairs if pair not in quick]
-    slow = others if os.environ.get("JAXFISH_EVERY_PAIR") else covering(others[::-1])
+    slow = others if os.environ.get("JAXFISH_EVERY_PAIR") else covering(others[::2])
     return [
         pytest.param(pair, id="-".join(pair), marks=() if pair in quick else pytest.mark.slow) for pair in quick + slow
     ]

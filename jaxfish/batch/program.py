@@ -59,7 +59,7 @@ class Sketch(NamedTuple):
     @classmethod
     def of(cls, function: Callable[[Any], Any], chunk: Any) -> "Sketch":
         one = jax.tree.map(lambda leaf: leaf[0] if eqx.is_array(leaf) else leaf, chunk)
-        jaxpr, outputs, static = eqx.filter_make_jaxpr(lambda *inputs: _member(*inputs))(function, one)
+        jaxpr, outputs, static = eqx.filter_make_jaxpr(lambda function, one: _member(function, one))(function, one)
         return cls(jaxpr, outputs, static, eqx.filter(function, eqx.is_array))
 
     @property

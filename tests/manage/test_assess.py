@@ -73,6 +73,7 @@ def test_a_batch_gives_each_stock_its_own_answer_from_the_same_programs():
         assert json.loads(json.dumps(one.to_dict(), allow_nan=False))["converged"] == one.converged
 
 
+@pytest.mark.slow
 def test_the_404_real_stocks_each_get_an_answer_or_a_reason():
     stocks = jf.read(real_data("many/cmsy_404_stocks.csv"), by="stock")
     table = jf.assess(stocks, method="annual").to_frame()

@@ -151,7 +151,8 @@ def test_draws_from_a_fit_follow_its_likelihood():
     assert posterior.ok and np.quantile(posterior.samples["k"], [0.05, 0.5, 0.95]).tolist() == approx(exact, rel=0.03)
     summary = arviz.summary(posterior.to_xarray(), round_to=4)
     assert summary.ess_bulk["k"] == approx(posterior.effective_size["k"], rel=0.2) and posterior.plot().axes
-    assert np.median(draws.state) == approx(assessment.fit.biomass[-1], rel=0.1)
+    end = (path[-1] * (1 + 4 * msy / k * (1 - path[-1] / k)) - data.catch[-1]).ravel()
+    assert np.median(draws.state) == approx(np.quantile(end, 0.5, weights=density, method="inverted_cdf"), rel=0.03)
     scored = jf.evaluate(assessment, jf.ConstantF(0.0), years=1, key=KEY)
     assert 0.3 < np.median(scored.spawning) < 0.4 and scored.spawning.std() > 0.02
 

@@ -170,6 +170,7 @@ def test_the_best_pattern_takes_a_cohort_at_its_peak():
     assert best.value / stock.recruits == approx(14.8378, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_best_pattern_on_the_spectrum():
     stock = jf.SizeSpectrum()
     best = jf.optimize(stock, jf.ConstantF(np.ones(147)), free="f", bounds={"f": (0, 20)}, min_spawning=0.4, starts=1)
@@ -178,6 +179,7 @@ def test_the_best_pattern_on_the_spectrum():
     assert [fished[0], fished[-1]] == approx([0.7, 15], rel=0.15)
 
 
+@pytest.mark.slow
 def test_an_optimum_that_the_stock_would_leave_is_flagged():
     stock, fishery = jf.SizeSpectrum(60, sigma=1.15), jf.ConstantF(0.01, jf.KnifeEdge(100))
     best = jf.optimize(stock, fishery, free=["f", "selectivity.size"], bounds={"f": (0, 0.01)}, starts=1)

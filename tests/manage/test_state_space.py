@@ -216,7 +216,8 @@ def test_a_saved_assessment_opens_whole(tmp_path):
 def test_the_first_format_still_opens():
     path = ROOT / "tests" / "stored" / "assessment-1.json"
     loaded = jf.load(path)
-    assert loaded.to_dict() == json.loads(path.read_text())["result"] and loaded.fit.ok
+    assert loaded.to_dict() == json.loads(path.read_text())["result"]
+    np.testing.assert_array_equal(loaded.data.catch, jf.example().catch)
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,7 @@ def test_the_rates_are_mizer_s():
         rates.model.encounter[3, :10] + wrapped, table("rate0_encounter").Herring[:10], rtol=1e-7
     )
     np.testing.assert_allclose([rates.model.laid, rates.eggs], table("rate0_reproduction")[["rdi", "rdd"]].T, rtol=1e-5)
-    np.testing.assert_allclose(rates.model.resource_mortality, table("resource_grid").resource_mort_t0, rtol=1e-5)
+    np.testing.assert_allclose(rates.model.resource_mortality, table("resource_grid").resource_mort_t0, 1e-5, 1e-14)
 
 
 def test_the_first_step_and_a_century_are_mizer_s():

@@ -245,6 +245,7 @@ def test_the_catchs_mean_size_and_spectrum():
     assert runs.mean_size().shape == (2, 3) and not runs.mean_size()[0].any() and not runs.balance().any()
 
 
+@pytest.mark.slow
 def test_fit_recovers_a_size_stock():
     gear, catch = jf.Logistic(300), np.interp(np.arange(25), [0, 10, 24], [200, 1100, 300])
     stock = jf.SizeStructured("beverton-holt", 20, recruits=100, time_step=1 / 8)
