@@ -1,5 +1,6 @@
 """A stock under a control rule, year by year: observe, set a quota, fish, and let chance act."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -53,6 +54,11 @@ class World(eqx.Module):
     replicates: int = eqx.field(static=True)
     lag: int = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
+    unrolled: bool = eqx.field(default=True, static=True)
+
+    def for_search(self) -> "World":
+        """A cheaper copy to differentiate, in longer steps. What it finds is scored on the world itself."""
+        return dataclasses.replace(self, substeps=max(self.substeps // 4, min(self.substeps, 2)), unrolled=False)
 
     def luck(self, key: PRNGKeyArray) -> Luck:
         shape, factors = (self.years, self.replicates), {}
@@ -92,7 +98,9 @@ class World(eqx.Module):
             memory = rule.remember(seen, memory)
             quota = jnp.maximum(jnp.reshape(rule.quota(seen, memory), ()), 0.0).astype(float)
             fishery = ConstantCatch(quota * factors.get("implementation", 1.0), gear)
-            state, catch = through_year(stock if key is None else stock.in_year(key), fishery, state, self.substeps)
+            state, catch = through_year(
+                stock if key is None else stock.in_year(key), fishery, state, self.substeps, self.unrolled
+            )
             state = stock.perturb(state, factors.get("process", 1.0))
             shares = jnp.where(spawners == 0, 1.0, divide(stock.by_group(stock.spawning_biomass(state)), spawners))
             now = Paths(stock.biomass(state).sum(), shares.min(), catch, quota)

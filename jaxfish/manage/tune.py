@@ -83,7 +83,7 @@ def tune(
     aim = max(max_risk - _CAUTION * math.sqrt(max_risk * (1 - max_risk) / world.replicates), max_risk / 2)
     noisy = bool(world.errors) or world.draws is not None or world.stock.is_random
     blur, luck = np.asarray(_blur(given)), eqx.filter_jit(World.luck)(world, key)
-    problem = _Tuning(rule, names, len(box.given) <= 8, world, luck, np.asarray(aim), blur)
+    problem = _Tuning(rule, names, len(box.given) <= 8, world.for_search(), luck, np.asarray(aim), blur)
     starts, scale = _starts(problem, box, given)
     tuned, fresh = rule, given
     for attempt in range(_ATTEMPTS):

@@ -21,6 +21,7 @@ from jaxfish.solve.schedule import save_times, schedule
 from jaxfish.stocks.size.stock import SizeStock
 
 _MOST_REMEMBERED = 2_000_000  # Steps times bins. Beyond it a gradient recomputes each step, to save memory.
+_LARGE_SHELF = 50_000  # Saved times, times bins.
 
 
 def _flows(elapsed: Any, y: Census, args: Any) -> Flows:
@@ -64,24 +65,31 @@ def by_steps(course: Course, first: Point, sound: Array, years: float, save_ever
     times = jnp.asarray(save_times(years, save_every))
     slots = jnp.searchsorted(times, plan.stops)  # The last stop to write to a slot is the last before its save.
 
-    def kept(shelf: Point, slot: Array, point: Point) -> Point:
+    def kept(shelf: Any, slot: Array, point: Point) -> Point:
         return jax.tree.map(lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, slot, 0), shelf, point)
 
-    def onward(carry: tuple[Point, Point, Array], stop: tuple[Array, ...]) -> tuple[Any, None]:
+    # A large shelf is copied at each step of a gradient. Where every step fits in memory, keeping them all is faster.
+    remembered = len(slots) * first.state.size <= _MOST_REMEMBERED  # pyright: ignore
+    keep_all = remembered and len(times) * first.state.size > _LARGE_SHELF and not jax.tree.leaves(first.own)
+
+    def onward(carry: tuple[Point, Any, Array], stop: tuple[Array, ...]) -> tuple[Any, Any]:
         (point, shelf, strained), (t0, t1, decision, slot) = carry, stop
         new, at_limit = step(course.stock_at(t0), course.fishery, point, t0, t1)
-        strained = jnp.minimum(strained, jnp.where(at_limit, t0, jnp.inf))
-        return (course.decided(new, t1, decision), kept(shelf, slot, point), strained), None
+        strained, new = jnp.minimum(strained, jnp.where(at_limit, t0, jnp.inf)), course.decided(new, t1, decision)
+        return ((new, None, strained), new) if keep_all else ((new, kept(shelf, slot, point), strained), None)
 
     def save(point: Point, t0: Array, t1: Array) -> dict[str, Any]:
         return course.observe(t1, step(course.stock_at(t0), course.fishery, point, t0, t1)[0])
 
-    shelf = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(times), *leaf.shape)), first)
+    shelf = None if keep_all else jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(times), *leaf.shape)), first)
     stops = plan.stops[:-1], plan.stops[1:], plan.decisions[1:], slots[:-1]
-    body = jax.checkpoint(onward) if len(slots) * first.state.size > _MOST_REMEMBERED else onward  # pyright: ignore
-    (last, shelf, strained), _ = jax.lax.scan(body, (first, shelf, jnp.asarray(jnp.inf)), stops)
+    body = onward if remembered else jax.checkpoint(onward)  # pyright: ignore
+    (last, shelf, strained), later = jax.lax.scan(body, (first, shelf, jnp.asarray(jnp.inf)), stops)
     before = jnp.searchsorted(plan.stops, times, side="right") - 1
-    starts = jax.tree.map(lambda rows: rows[slots[before]], kept(shelf, slots[-1], last))
+    if keep_all:
+        starts = jax.tree.map(lambda row, rows: jnp.concatenate([row[None], rows])[before], first, later)
+    else:
+        starts = jax.tree.map(lambda rows: rows[slots[before]], kept(shelf, slots[-1], last))
     saved = jax.vmap(save)(starts, plan.stops[before], times)
     running = sound & (jnp.cumsum(~jax.vmap(coupling.all_finite)(saved)) == 0)
     trace = tiny() ** 0.25 * stock.guess()

@@ -24,7 +24,7 @@ class RungeKutta4(diffrax.Euler):
     """The classical fourth-order step, without the error estimate that makes diffrax's own slow in a loop."""
 
     unrolled: bool = False
-    """Unrolled stages fuse, which pays over a large batch. They take longer to compile."""
+    """Unrolled stages fuse, which pays over a large batch. They take longer to compile, and to differentiate."""
 
     def order(self, terms: Any) -> Any:
         return 4
@@ -75,7 +75,9 @@ def _size_stride(stock: SizeStock, fishery: Fishery, state: Array, dt: Array) ->
     )
 
 
-def through_year(stock: Stock, fishery: ConstantCatch, state: State, substeps: int) -> tuple[State, Array]:
+def through_year(
+    stock: Stock, fishery: ConstantCatch, state: State, substeps: int, unrolled: bool
+) -> tuple[State, Array]:
     """The state a year later, and the catch. What is emptied here stays at zero."""
     t, scale = jnp.zeros(()), coupling.scale_of(stock)
     if isinstance(stock, SizeStock):
@@ -87,7 +89,7 @@ def through_year(stock: Stock, fishery: ConstantCatch, state: State, substeps: i
     term = diffrax.ODETerm(lambda t, y, _: coupling.meet(stock, fishery, t, coupling.solvent(y, scale), None).change)
 
     def step(state: State, _: None) -> tuple[State, None]:
-        return RungeKutta4(unrolled=True).step(term, t, t + 1 / substeps, state, None, None, False)[0], None
+        return RungeKutta4(unrolled=unrolled).step(term, t, t + 1 / substeps, state, None, None, False)[0], None
 
     # An overdraft builds up to exactly the catch that was not there, so the catch needs no integral of its own.
     end = jax.lax.scan(step, state, length=substeps)[0]
