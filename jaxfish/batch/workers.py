@@ -3,6 +3,7 @@
 import itertools
 import queue
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
@@ -15,7 +16,8 @@ from jaxfish.core.errors import InputError, extra
 
 T = TypeVar("T")
 R = TypeVar("R")
-_AHEAD = 3  # Tasks sent for each of a cluster's threads.
+_AHEAD = 3  # Bundles sent for each of a cluster's threads.
+_BUNDLE_SECONDS, _MOST_BUNDLED = 0.5, 64  # Each of Dask's tasks costs some 20 ms, so short ones travel together.
 
 
 def is_traced(tree: Any) -> bool:
@@ -46,17 +48,20 @@ class _Remote:
         self.lock, self.work = threading.Lock(), None
 
     @classmethod
-    def run(cls, name: str, pickled: bytes, x64: bool, task: Any) -> Any:
+    def run(cls, name: str, pickled: bytes, x64: bool, bundle: bytes) -> tuple[list[Any], float]:
+        """The result of each task in the bundle, and the seconds that each took."""
         jax.config.update("jax_enable_x64", x64)  # A worker does not inherit it.
         job, loads = cls.known.setdefault(name, cls()), extra("cloudpickle", "cluster").loads
         for old in list(cls.known)[:-8]:
             cls.known.pop(old, None)
+        start, results = time.perf_counter(), []
         with job.lock:
+            tasks = loads(bundle)
             if job.work is None:
-                result = (work := loads(pickled))(loads(task))
+                results.append((work := loads(pickled))(tasks[0]))
                 job.work = work
-                return result
-        return job.work(loads(task))
+        results += map(job.work, tasks[len(results) :])
+        return results, (time.perf_counter() - start) / len(tasks)
 
 
 def on_cluster(work: Callable[[T], R], tasks: Iterable[T], client: Any) -> Iterator[R]:
@@ -67,19 +72,21 @@ def on_cluster(work: Callable[[T], R], tasks: Iterable[T], client: Any) -> Itera
     name, tasks, finished, running = uuid.uuid4().hex, iter(tasks), queue.SimpleQueue(), set()
     # As a task's result it can be made again, which scattered data cannot.
     pickled = client.submit(bytes, dumps(work), key=f"jaxfish-job-{name}")
+    size = 1
     try:
         while True:
-            room = _AHEAD * max(sum(client.nthreads().values()), 1) - len(running)
-            for task in itertools.islice(tasks, max(room, 0)):
-                arguments = name, pickled, jax.config.jax_enable_x64, dumps(task)  # pyright: ignore
+            room = _AHEAD * max(sum(client.nthreads().values()), 1)
+            while len(running) < room and (bundle := list(itertools.islice(tasks, size))):
+                arguments = name, pickled, jax.config.jax_enable_x64, dumps(bundle)  # pyright: ignore
                 running.add(future := client.submit(_Remote.run, *arguments, pure=False))
                 future.add_done_callback(finished.put)
             if not running:
                 return
             future = finished.get()
-            result = future.result()
+            results, seconds = future.result()
             running.remove(future)
-            yield result
+            size = max(1, min(2 * size, _MOST_BUNDLED, int(_BUNDLE_SECONDS / max(seconds, 1e-6))))
+            yield from results
     finally:
         if running and client.status == "running":
             client.cancel(list(running))

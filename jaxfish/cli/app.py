@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal
 import cyclopts
 from cyclopts import App, Parameter
 
+from jaxfish.core import runtime
 from jaxfish.core.errors import InputError, MissingExtra
 
 app = App(
@@ -277,6 +278,8 @@ def _keep_compiled_programs() -> None:
             return
         if os.access(folder, os.W_OK):
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    if os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        runtime.trace_folder = Path(os.environ["JAX_COMPILATION_CACHE_DIR"])
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ They are made when jaxfish is imported, without importing JAX.
 import importlib.metadata
 import os
 import sys
+from pathlib import Path
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
 _SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1048576"
@@ -53,3 +54,5 @@ _use_float64()
 _compile_small_loops_whole()
 SAFE_PROGRAMS = _make_room_for_programs()
 """How many arbitrary compiled programs may run at once."""
+trace_folder: Path | None = None
+"""Where traced programs are kept. Only the command line sets it."""

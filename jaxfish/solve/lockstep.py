@@ -20,7 +20,7 @@ from jaxfish.solve.patankar import Census, Flows, Patankar, TransportTerm, first
 from jaxfish.solve.schedule import save_times, schedule
 from jaxfish.stocks.size.stock import SizeStock
 
-_MOST_REMEMBERED = 2_000_000  # Steps times bins. Beyond it a gradient recomputes each step, to save memory.
+_MOST_KEPT = 2_000_000  # Steps times bins.
 _LARGE_SHELF = 50_000  # Saved times, times bins.
 
 
@@ -69,8 +69,8 @@ def by_steps(course: Course, first: Point, sound: Array, years: float, save_ever
         return jax.tree.map(lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, slot, 0), shelf, point)
 
     # A large shelf is copied at each step of a gradient. Where every step fits in memory, keeping them all is faster.
-    remembered = len(slots) * first.state.size <= _MOST_REMEMBERED  # pyright: ignore
-    keep_all = remembered and len(times) * first.state.size > _LARGE_SHELF and not jax.tree.leaves(first.own)
+    bins = first.state.size  # pyright: ignore
+    keep_all = len(slots) * bins <= _MOST_KEPT and len(times) * bins > _LARGE_SHELF and not jax.tree.leaves(first.own)
 
     def onward(carry: tuple[Point, Any, Array], stop: tuple[Array, ...]) -> tuple[Any, Any]:
         (point, shelf, strained), (t0, t1, decision, slot) = carry, stop
@@ -83,7 +83,7 @@ def by_steps(course: Course, first: Point, sound: Array, years: float, save_ever
 
     shelf = None if keep_all else jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(times), *leaf.shape)), first)
     stops = plan.stops[:-1], plan.stops[1:], plan.decisions[1:], slots[:-1]
-    body = onward if remembered else jax.checkpoint(onward)  # pyright: ignore
+    body = jax.checkpoint(onward, prevent_cse=False)  # pyright: ignore  # Cheaper to compute again than to store.
     (last, shelf, strained), later = jax.lax.scan(body, (first, shelf, jnp.asarray(jnp.inf)), stops)
     before = jnp.searchsorted(plan.stops, times, side="right") - 1
     if keep_all:

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from jaxfish.core.domains import NONNEGATIVE, listed, single
 from jaxfish.core.errors import InputError, require_number
+from jaxfish.core.traces import kept_jit
 from jaxfish.estimate.laplace.marginal import Marginal
 from jaxfish.manage.advice import CLOSE_BELOW, TRIGGER, no_advice
 from jaxfish.manage.state_space import search
@@ -53,7 +54,7 @@ def _future(point: Array, noise: Array, plan: _Plan) -> tuple[Array, Array]:
     return jnp.stack([b, f, b - b_msy, f - f_msy]), jnp.log(catch + 1e-300)
 
 
-@jax.jit
+@kept_jit
 def _linearized(point: Array, covariance: Array, plan: _Plan) -> Any:
     """`_future` without noise, and its variance from the noise and from the point's covariance."""
     calm = jnp.zeros((len(plan.factor), 2))
@@ -218,7 +219,7 @@ def _log_advice(points: Array, covariance: Array, values: Array, plan: _Plan, st
     return catches[1] + _Z * jnp.sqrt(own + through)
 
 
-_advice_slopes: Any = jax.jit(jax.grad(_log_advice, (0, 1, 2)), static_argnums=4)
+_advice_slopes = kept_jit(jax.grad(_log_advice, (0, 1, 2)), static=4)
 
 
 def influence(delta: Delta, advice: dict[str, Any]) -> list[dict[str, Any]]:

@@ -4,17 +4,18 @@ The states are x = log(B/K) and f = log F. Parameters are logarithms, in one vec
 so that all stocks of about one length share a compiled program.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import scipy.special
 from jaxtyping import Array
 
 from jaxfish.core.maths import logrel
 from jaxfish.core.model import replace
+from jaxfish.core.traces import kept_jit
 from jaxfish.estimate.laplace import bfgs
 from jaxfish.estimate.laplace.chain import LOG_ROOT_2PI, Chain
 from jaxfish.estimate.laplace.marginal import Marginal, Solved, solved
@@ -175,7 +176,7 @@ class Found(NamedTuple):
     """The logs of the sums and of the points."""
 
 
-@jax.jit
+@functools.partial(kept_jit, returns=(Found, Solved, Marginal, Values))
 def descend(
     design: Design, values: Values, theta: Array, u: Array, metric: Array, budget: Array, weights: Marginal
 ) -> Found:

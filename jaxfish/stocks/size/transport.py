@@ -42,8 +42,20 @@ def from_below(values: Array) -> Array:
     return jnp.concatenate([jnp.zeros_like(values[..., :1]), values[..., :-1]], -1)
 
 
+@jax.custom_jvp
 def sweep_up(gain: Array, offset: Array) -> Array:
     """Solve x_j = gain_j x_(j-1) + offset_j. A CPU is fastest in order, and other devices by halves."""
+    return _swept(gain, offset)
+
+
+@sweep_up.defjvp
+def _sweep_slopes(values: tuple[Array, Array], slopes: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The slope obeys the same recurrence, which is cheaper than the slope of each step."""
+    x = sweep_up(*values)
+    return x, _swept(values[0], slopes[1] + slopes[0] * from_below(x))
+
+
+def _swept(gain: Array, offset: Array) -> Array:
     return (in_order if jax.default_backend() == "cpu" else by_halves)(gain, offset)
 
 
