@@ -23,12 +23,15 @@ with tempfile.TemporaryDirectory() as folder:
 
 usable = ours.loc[list(usable_stocks())]
 checks = usable.failed_checks.fillna("")
-print(f"of {len(usable)} usable stocks, {usable.converged.mean():.1%} converge")
+ours["anchored"] = ours.warnings.str.contains("This fit adds", na=False)
+plain = usable.converged & ~ours.anchored[usable.index]
+print(f"of {len(usable)} usable stocks, {plain.mean():.1%} converge with the default priors")
+print(f"{usable.converged.mean():.1%} converge, with those that need a prior on initial_depletion")
 print(f"{(usable.converged & ~checks.str.contains('precision')).mean():.1%} also pass the precision check")
 print(f"{usable.warnings.str.contains('lower limit').sum()} have sb on its lower limit. Those that do not converge:")
 print(usable.reason.dropna().str.split(r"[:.]").str[0].value_counts().to_string(header=False))
 theirs = pd.read_csv(data_file("spict/cmsy_fits.csv"), index_col="stock").query("converged")
-gap = (ours.objective - theirs.objective)[theirs.index]
+gap = (ours.objective.mask(ours.anchored) - theirs.objective)[theirs.index]
 print(f"of SPiCT's {len(gap)} converged fits, ours is within 0.01 or better on {(gap <= 0.01).mean():.1%}")
 print(f"and better on {(gap < -0.01).sum()}. The rest:\n{gap[~(gap <= 0.01)].to_string(header=False)}")
-assert (gap <= 0.01).mean() >= 0.95 and usable.converged.mean() >= 0.85
+assert (gap <= 0.01).mean() >= 0.95 and plain.mean() >= 0.85

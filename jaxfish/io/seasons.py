@@ -62,7 +62,11 @@ def season_observations(table: Table, roles: Roles, step: str | None, name: str)
     if roles.catch is None or roles.effort is None:
         raise InputError(f"{table.source} needs a catch and an effort column. Name them with --catch and --effort.")
     clock = _clock(table, roles.clocks or [roles.time], step)
-    length = "of unknown length" if clock.step is None else f"of {365 * clock.step:.3g} days"
+    length = (
+        "of unknown length"
+        if clock.step is None
+        else f"of {365 * clock.step:.3g} day" + "s" * (clock.step > 1.001 / 365)
+    )
     notes = [
         *table.notes,
         f"Columns of {table.source}: {roles._replace(time=clock.column).describe()}. Rows are {length}.",

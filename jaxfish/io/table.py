@@ -139,7 +139,7 @@ def load(source: Any, name: str = "the DataFrame", style: Style | None = None) -
     header, body = _found(name, filled)
     used = {header[0], *(line for line, _ in body)}
     skipped = [line for line, _ in filled if line not in used]
-    notes = (f"Rows {listing(skipped)} of {name} are not part of its table, and are skipped.",) if skipped else ()
+    notes = (f"Rows of {name} that are skipped, as not part of its table: {listing(skipped)}.",) if skipped else ()
     return _tabled(name, header, body, style, delimiter, notes)
 
 

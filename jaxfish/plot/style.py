@@ -75,7 +75,7 @@ def legend(ax: Axes) -> None:
     if not handles:
         return
     labels = [str(handle.get_label()) for handle in handles]
-    drawn = ax.legend(handles, labels, frameon=False, fontsize="small", ncols=1 + len(labels) // 5)
+    drawn = ax.legend(handles, labels, edgecolor="0.85", framealpha=0.6, fontsize="small", ncols=1 + len(labels) // 5)
     for text in drawn.get_texts():
         text.set_parse_math(False)
 

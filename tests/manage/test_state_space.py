@@ -197,6 +197,11 @@ def test_many_indices_give_every_check(name):
     result = jf.assess(jf.read(real_data(f"series/jabba_iccat_{name}.csv")))
     assert result.converged and [type(c["passed"]) for c in result.diagnostics["checks"].values()] == [bool] * 8
     assert result.fit.paths().f.max() < 5
+    added = any("initial_depletion=0.8,1" in warning for warning in result.warnings)
+    assert added == (name == "swos")  # No index covers its first decades.
+    if added:
+        asked = jf.assess(result.data, priors={"initial_depletion": (0.8, 1)}, diagnostics="none")
+        assert result.objective == approx(asked.objective, abs=1e-4) and not any("adds" in x for x in asked.warnings)
 
 
 def test_a_saved_assessment_opens_whole(tmp_path):

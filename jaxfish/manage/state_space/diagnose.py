@@ -16,7 +16,7 @@ from jaxfish.manage.state_space import kobe, refits, residuals, search
 from jaxfish.manage.state_space.advice import advise, influence
 from jaxfish.manage.state_space.model import Found
 from jaxfish.manage.state_space.result import Delta, StateSpaceFit, described
-from jaxfish.manage.state_space.setup import Settings, Setup, check_names, set_up
+from jaxfish.manage.state_space.setup import Settings, Setup, anchored, check_names, set_up
 
 LEVELS = ("none", "quick", "full")
 _STARTS, _FEW_STARTS = 8, 3
@@ -54,16 +54,17 @@ def _check(passed: Any, finding: str, remedy: str) -> dict[str, Any]:
     return {"passed": None if passed is None else bool(passed), "finding": finding, "remedy": remedy}
 
 
+def _sound(peak: search.Peak) -> bool:
+    return peak.converged and search.credible(peak.at)
+
+
 def _descents(setup: Setup, level: str, each: refits.Each) -> tuple[list[Found], search.Peak]:
     """More starts are tried unless the first agree and converge."""
     first = {"none": 1, "quick": _FEW_STARTS, "full": _STARTS}[level]
     found = each(lambda start: search.descent(setup, start), range(first))
     peak = search.best_of(setup, found)
-    if first < _STARTS and not (
-        peak.converged
-        and search.credible(peak.at)
-        and max(map(search.objective, found)) < search.objective(peak.at) + _SAME_OPTIMUM
-    ):
+    agree = max(map(search.objective, found)) < search.objective(peak.at) + _SAME_OPTIMUM
+    if first < _STARTS and not (_sound(peak) and agree):
         found += each(lambda start: search.descent(setup, start), range(first, _STARTS))
         peak = search.best_of(setup, found)
     return found, peak
@@ -75,6 +76,9 @@ def _diagnose(
     """The fit, its diagnostics and its advice."""
     setup = set_up(data, plan.settings)
     descents, peak = _descents(setup, plan.diagnostics, each)
+    if not _sound(peak) and (other := anchored(setup)):
+        again = _descents(other, plan.diagnostics, each)
+        setup, (descents, peak) = (other, again) if _sound(again[1]) else (setup, (descents, peak))
     fit = described(setup, peak)
     gradient = float(np.abs(peak.gradient).max())
     checks = {

@@ -21,6 +21,7 @@ INITIAL = ("initial_depletion", "initial_f")
 _VAGUE = {"n": (2.0, 2.0), "beta": (1.0, 2.0), "beta_effort": (1.0, 2.0)} | dict.fromkeys(
     INITIAL, (math.exp(-0.2234), 10.0)
 )
+_LONG_UNSEEN, _ANCHOR = 10, (0.8, 1.0)
 _PINNED = 1e-3  # The log standard deviation that stands for a fixed first state.
 
 
@@ -184,6 +185,24 @@ def set_up(data: Observations, settings: Settings, cut: Cut | None = None) -> Se
     free = np.flatnonzero([name in estimated for name in names[: len(SHARED) + 2 * slots]])
     values = Values(np.log(np.where(sums > 0, sums, 1.0)), points, np.log(medians))
     return Setup(data, settings, design, values, names, free, indices, first, int(end), (*warnings, *_notes(data)))
+
+
+def anchored(setup: Setup) -> Setup | None:
+    """The same with a prior on the first biomass, if nothing sees the first years and the user has said nothing of it.
+
+    Such a start may be a full stock or a trace. Where the two modes meet, Laplace's objective falls without limit.
+    """
+    settings, design = setup.settings, setup.design
+    worked = setup.period * np.nonzero(design.weights.sums[1:])[1]
+    unseen = design.h * np.append(design.nodes[design.series > 1], worked).min()
+    if unseen < _LONG_UNSEEN or INITIAL[0] in (*settings.priors, *settings.fixed):
+        return None
+    new = set_up(setup.data, settings._replace(priors={**settings.priors, INITIAL[0]: _ANCHOR}))
+    warning = (
+        f"No index covers the first {unseen:.0f} years, and the default priors gave no credible optimum. This fit adds "
+        f"--prior initial_depletion={_ANCHOR[0]:g},{_ANCHOR[1]:g}. Give your own if the stock began depleted."
+    )
+    return dataclasses.replace(new, warnings=(warning, *new.warnings))
 
 
 def _priors(settings: Settings, indices: int, effort: bool) -> dict[str, tuple[float, float]]:
