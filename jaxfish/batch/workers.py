@@ -1,7 +1,9 @@
 """Run tasks on all local cores, or on a Dask cluster. JAX releases the interpreter, so local threads suffice."""
 
 import itertools
+import logging
 import queue
+import signal
 import threading
 import time
 import uuid
@@ -94,14 +96,22 @@ def on_cluster(work: Callable[[T], R], tasks: Iterable[T], client: Any) -> Itera
 
 def local_cluster(workers: int) -> Any:
     """A client of that many processes, bound to this machine alone and with no dashboard."""
-    return extra("distributed", "cluster").Client(
+    client = extra("distributed", "cluster").Client(
         n_workers=workers,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         memory_limit=0,
+        silence_logs=logging.ERROR,
     )
+    client.run(_leave_ctrl_c_to_the_driver)
+    return client
+
+
+def _leave_ctrl_c_to_the_driver() -> None:
+    """A terminal sends it to every worker too, and each would print a traceback."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def shown(results: Iterable[R], total: int, label: str, progress: bool | None) -> Iterable[R]:
