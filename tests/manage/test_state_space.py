@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxfish as jf
 from jaxfish.cli.app import run
-from jaxfish.manage.state_space import model, residuals
+from jaxfish.manage.state_space import model, residuals, search
 
 import dense_state_space
 from support import ROOT, approx, real_data
@@ -269,11 +269,26 @@ def test_the_demo_covers_the_truth_and_saves_its_figure(capsys, tmp_path, monkey
 
 
 @pytest.mark.slow
-def test_the_posterior_of_a_well_known_stock_is_near_the_normal_approximation():
-    result = jf.assess(simulated(), shape=2, fixed={"sb": 0.1, "sc": 0.05, "k": 1000}, diagnostics="none")
-    table = result.fit.sample(KEY, draws=400, warmup=200).to_frame()
-    for name in ("msy", "sf", "b_over_bmsy"):
-        assert table.loc[name, "value":"high"].tolist() == approx(result.estimates[name], rel=0.12)
+def test_the_posterior_is_that_of_quadrature():
+    fixed = {"sb": 0.1, "sc": 0.05, "k": 1000}
+    first = jf.assess(simulated(), shape=2, fixed=fixed, diagnostics="none").estimates
+    fixed |= {name: first[name].value for name in ("q", "si")}
+    result = jf.assess(simulated(), shape=2, fixed=fixed, diagnostics="none")
+    delta, shifts = result.fit._delta, np.linspace(-5, 5, 41)
+    assert [delta.setup.names[i] for i in delta.setup.free] == ["msy", "sf"]
+    axes = delta.at.theta[delta.setup.free, None] + np.sqrt(np.diag(delta.covariance))[:, None] * shifts
+
+    def density(*logs):
+        theta = delta.at.theta.copy()
+        theta[delta.setup.free] = logs
+        return np.exp(result.objective - search.objective(search.run(delta.setup, theta, delta.at.solved.u)))
+
+    weights = np.array([[density(msy, sf) for sf in axes[1]] for msy in axes[0]])
+    table = result.fit.sample(KEY, draws=500, warmup=150).to_frame()
+    for name, logs, mass in zip(("msy", "sf"), axes, (weights.sum(1), weights.sum(0)), strict=True):
+        exact = np.exp(np.interp([0.5, 0.025, 0.975], (mass.cumsum() - mass / 2) / mass.sum(), logs))
+        assert table.loc[name, "value":"high"].tolist() == approx(exact, rel=0.05)
+    assert table.loc["b_over_bmsy", "value":"high"].tolist() == approx(result.estimates["b_over_bmsy"], rel=0.12)
 
 
 def test_sampling_without_the_extra_names_it(monkeypatch):
