@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 
 if __name__ == "__main__" and "one-core" in sys.argv and hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
@@ -41,7 +42,8 @@ def measure(kind, count, client=None):
             jf.sweep(function, grid, store=folder, lazy=True, client=client, chunk_size=size)
 
     run(12 * size // 100 * 100 + 100)
-    print(timed(lambda: run(count))[1], peak_memory())
+    start = time.process_time()
+    print(timed(lambda: run(count))[1], peak_memory(), (time.process_time() - start) * size / count)
 
 
 def case(*arguments):
@@ -57,15 +59,13 @@ if __name__ == "__main__" and sys.argv[1:]:
 elif __name__ == "__main__":
     seconds = {}
     for kind, count in (("production", 100_000), ("production", 1_000_000), ("fishers", 1000), ("fishers", 10_000)):
-        seconds[count], memory = case(kind, count)
+        seconds[count], memory, _ = case(kind, count)
         print(
             f"{count} {kind} runs: {seconds[count]:.1f} s, {seconds[count] / count * 1e6:.0f} us each, {memory:.2f} GB"
         )
     alone = case("production", 100_000, "one-core")[0]
     print(f"{cores()} cores give {10 * alone / seconds[1_000_000]:.2f} times the throughput of one")
     count = 100_000 * int(np.ceil(650 / seconds[1_000_000]))
-    local, dask = (
-        (seconds[count] if count in seconds else case("production", count)[0]),
-        case("production", count, "dask")[0],
-    )
+    local, (dask, _, driver) = case("production", count)[0], case("production", count, "dask")
     print(f"{count} production runs: {local:.0f} s on threads, and {dask:.0f} s on Dask: {dask / local - 1:+.0%}")
+    print(f"Dask's driver and scheduler work for {driver * 1e3:.1f} ms on each chunk")
