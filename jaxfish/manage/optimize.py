@@ -20,10 +20,12 @@ from jaxfish.fisheries.series import Series
 from jaxfish.manage.harvest import FLOORS, Harvest, Horizon
 from jaxfish.manage.objectives import objective_function, save_step
 from jaxfish.manage.optimum import Optimum
-from jaxfish.manage.search.best import Best, along_line, by_gradient
+from jaxfish.manage.search.best import Best, along_line, by_gradient, step_by_step
 from jaxfish.manage.search.prices import constraints_at
 from jaxfish.manage.search.problem import SLACK, Box
 from jaxfish.solve import coupling
+from jaxfish.solve.renewal import is_decoupled
+from jaxfish.stocks.size.stock import SizeStock
 
 _MOST_FOR_SLSQP = 400
 _MOST_FORWARD = 2000  # Free numbers times compartments.
@@ -106,7 +108,8 @@ def optimize(
     require_count("starts", starts)
     if method == "auto":
         method = "slsqp" if len(box.given) <= _MOST_FOR_SLSQP else "adam"
-    found = along_line(harvest, box) if len(box.given) == 1 else by_gradient(harvest, box, starts, method)
+    one_number = step_by_step if isinstance(stock, SizeStock) and not is_decoupled(stock, fishery) else along_line
+    found = one_number(harvest, box) if len(box.given) == 1 else by_gradient(harvest, box, starts, method)
     return _checked(harvest, box, found, starts, 1e-3 if method == "adam" else 1e-6)
 
 

@@ -1,10 +1,11 @@
 """Find the best point in a box: scan the scales, climb from the best few starts, and check the answer."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxfish.manage.search import sequential
+from jaxfish.manage.search import line, sequential
 from jaxfish.manage.search.problem import DECADES, Box, Problem, Score, scores
 
 _BATCH, _ZOOMS = 64, 6
@@ -48,10 +49,29 @@ def along_line(problem: Problem, box: Box) -> Best:
     for spacing in np.abs(points[max(i - 1, 0) : i + 2] - best).max() / half ** np.arange(1.0, _ZOOMS + 1):
         zoomed = np.clip(best + spacing * np.arange(-half, half + 1), points[0], points[-1])
         best = zoomed[_ranked(scores(problem, zoomed[:, None], _BATCH))[0]]
-    found = _best(problem, best[None], "ok", _BATCH, np.array([abs(best) if best > 1e-9 * unit else unit]), True)
+    return _judged(problem, box, best, _BATCH)
+
+
+def step_by_step(problem: Problem, box: Box) -> Best:
+    """For one number of a costly model: the best near its given value, in a twentieth of the trials."""
+
+    @functools.cache
+    def rank(x: float) -> tuple[float, float]:
+        score = scores(problem, np.array([[x]]), 1)
+        return -float(score.merit()[0]), float(score.shortfall()[0])
+
+    points, rising = line.walked(rank, box.given[0], box.low[0], box.high[0])
+    if rising and np.isinf(box.high[0]) and np.isfinite(rank(points[-1])[0]):
+        return _best(problem, np.array(points[-1:]), "unbounded", 1, np.array(points[-1:]), True)
+    return _judged(problem, box, line.golden(rank, points), 1)
+
+
+def _judged(problem: Problem, box: Box, best: float, batch: int) -> Best:
+    unit = abs(box.given[0]) or 1.0
+    found = _best(problem, np.array([best]), "ok", batch, np.array([abs(best) if best > 1e-9 * unit else unit]), True)
     if not np.isfinite(found.score.merit()[0]):
         return found._replace(status="infeasible")
-    return found._replace(status="knife_edge") if _on_cliff(problem, box, found.u, _BATCH, True) else found
+    return found._replace(status="knife_edge") if _on_cliff(problem, box, found.u, batch, True) else found
 
 
 def _seed(problem: Problem, box: Box) -> np.ndarray:
