@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq, minimize_scalar
 
 import jaxfish as jf
+from jaxfish.manage.search import line
 
 from outside import TwoStages
 from support import approx, production, slopes
@@ -20,6 +21,26 @@ def test_it_finds_fmsy_from_any_start(n, rate, start):
     best = jf.optimize(stock, jf.ConstantF(start), free="f")
     assert best.ok
     assert (best.fishery.f, best.value) == approx((stock.f_msy, stock.msy), rel=1e-6)
+
+
+def test_an_optimum_far_below_its_start_is_not_on_the_bound_at_zero():
+    best = jf.optimize(STOCK, jf.ConstantF(1e10), free="f", min_biomass=0.8)
+    assert best.fishery.f == approx(0.1, rel=1e-6)
+    assert best.constraints["min_biomass"].binds and not best.constraints["bounds.f"].binds
+
+
+@given(st.floats(-5, 5), st.floats(-4, 4), st.floats(0.2, 3))
+def test_steps_and_golden_sections_find_a_peak_or_a_cliff(log_peak, log_start, cliff):
+    peak = 10.0**log_peak
+
+    def rank(x):
+        """Schaefer's yield, flat where the stock is gone, and barred beyond the cliff."""
+        over = x / peak - cliff
+        return (-max(x * (2 * peak - x), 0.0), 0.0) if over <= 0 else (np.inf, over)
+
+    points, rising = line.walked(rank, peak * 10.0**log_start, 0.0, np.inf)
+    assert not rising
+    assert line.golden(rank, points) == approx(peak * min(cliff, 1.0), rel=1e-6)
 
 
 def test_the_best_constant_catch_is_msy_on_a_knife_edge():
@@ -184,3 +205,11 @@ def test_an_optimum_that_the_stock_would_leave_is_flagged():
     stock, fishery = jf.SizeSpectrum(60, sigma=1.15), jf.ConstantF(0.01, jf.KnifeEdge(100))
     best = jf.optimize(stock, fishery, free=["f", "selectivity.size"], bounds={"f": (0, 0.01)}, starts=1)
     assert best.status == "unstable" and np.isnan(best.value)
+
+
+@pytest.mark.slow
+def test_one_number_on_the_spectrum_matches_scipy():
+    stock, legal = jf.SizeSpectrum(), jf.KnifeEdge(100.0)
+    peer = minimize_scalar(lambda f: -jf.equilibrium(stock, jf.ConstantF(f, legal)).yield_rate.sum(), bounds=(1, 6))
+    best = jf.optimize(stock, jf.ConstantF(300.0, legal), free="f")
+    assert (best.fishery.f, best.value) == approx((peer.x, -peer.fun), rel=1e-4)

@@ -67,10 +67,12 @@ def step_by_step(problem: Problem, box: Box) -> Best:
 
 
 def _judged(problem: Problem, box: Box, best: float, batch: int) -> Best:
-    unit = abs(box.given[0]) or 1.0
-    found = _best(problem, np.array([best]), "ok", batch, np.array([abs(best) if best > 1e-9 * unit else unit]), True)
-    if not np.isfinite(found.score.merit()[0]):
+    found = _best(problem, np.array([best]), "ok", batch, np.array([abs(best)]), True)
+    merit, unit = found.score.merit()[0], abs(box.given[0]) or 1.0
+    if not np.isfinite(merit):
         return found._replace(status="infeasible")
+    if best <= 1e-9 * unit and scores(problem, np.zeros((1, 1)), batch).merit()[0] >= merit - 1e-9 * abs(merit):
+        found = found._replace(scale=np.array([unit]))  # It is 0 but for rounding, and has no scale of its own.
     return found._replace(status="knife_edge") if _on_cliff(problem, box, found.u, batch, True) else found
 
 
