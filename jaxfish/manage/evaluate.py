@@ -89,7 +89,10 @@ def evaluate(
         {name: spread for name, spread in errors.items() if spread is not None},
         _unless_zero(single("autocorrelation", autocorrelation, _CORRELATION)),
         single("risk_limit", risk_limit, SHARE),
-        *map(int, (years, replicates, lag, substeps)),
+        years=int(years),
+        replicates=int(replicates),
+        lag=int(lag),
+        substeps=int(substeps),
     )
     if isinstance(rule, Mapping):
         return Evaluations({name: score(world, _checked(world, one), key) for name, one in rule.items()})

@@ -49,7 +49,7 @@ def along_line(problem: Problem, box: Box) -> Best:
     for spacing in np.abs(points[max(i - 1, 0) : i + 2] - best).max() / half ** np.arange(1.0, _ZOOMS + 1):
         zoomed = np.clip(best + spacing * np.arange(-half, half + 1), points[0], points[-1])
         best = zoomed[_ranked(scores(problem, zoomed[:, None], _BATCH))[0]]
-    return _judged(problem, box, best, _BATCH)
+    return _judged(problem, box, float(best), _BATCH)
 
 
 def step_by_step(problem: Problem, box: Box) -> Best:
