@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 
@@ -5,6 +6,7 @@ os.environ["MPLBACKEND"] = "agg"
 # Compiling is most of the suite's time, and is four times faster unoptimized. .ci/full checks the optimized code.
 if not os.environ.get("JAXFISH_TEST_OPTIMIZED") and "optimization_level" not in os.environ.get("XLA_FLAGS", ""):
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
     if importlib.metadata.version("jaxlib").startswith("0.10."):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
@@ -13,6 +15,7 @@ from hypothesis import settings
 
 import jaxfish  # noqa: F401  (turns on float64 before any test makes an array)
 
+gc.set_threshold(200_000)  # Tracing makes many objects, and collecting them often costs a tenth of its time.
 settings.register_profile("quick", deadline=None, derandomize=True, max_examples=25, database=None)
 settings.load_profile("quick")
 

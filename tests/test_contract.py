@@ -6,9 +6,18 @@ import pytest
 
 import jaxfish as jf
 
-from pairs import EVERY_PAIR, REFUSED, STEADY_PAIRS, build, run
+from pairs import EVERY_PAIR, REFUSED, STEADY_PAIRS, build, covering, run
 
 ONES = np.ones(2)
+COVER = covering(STEADY_PAIRS)
+
+
+def assert_stays(steady):
+    # Agents only hover about their steady state.
+    fishery = steady.fishery if steady.fishery.interval is None else jf.ConstantF(steady.mortality)
+    later = jf.simulate(steady.stock, fishery, years=2, initial=steady, save_every=2)
+    np.testing.assert_allclose(later.biomass[-1], steady.biomass, rtol=1e-8)
+    np.testing.assert_allclose(later.catch[-1], 2 * steady.yield_rate, rtol=1e-8, atol=1e-12)
 
 
 @pytest.mark.parametrize("pair", EVERY_PAIR, ids="-".join)
@@ -49,18 +58,20 @@ def test_an_equilibrium_keeps_the_contract(pair):
     steady = program(ONES, 1.0)
     assert steady.status == "ok" and steady.stable
 
-    # Agents only hover about their steady state.
-    fishery = steady.fishery if steady.fishery.interval is None else jf.ConstantF(steady.mortality)
-    later = jf.simulate(steady.stock, fishery, years=2, initial=steady, save_every=2)
-    np.testing.assert_allclose(later.biomass[-1], steady.biomass, rtol=1e-8)
-    np.testing.assert_allclose(later.catch[-1], 2 * steady.yield_rate, rtol=1e-8, atol=1e-12)
-
+    if pair in COVER:
+        assert_stays(steady)
     for unit in (1e-6, 1e9):
         np.testing.assert_allclose(program(ONES, unit).biomass / unit, steady.biomass, rtol=1e-9)
     for pressure in (0.0, 30.0, 100.0):
         assert program(np.array([1.0, pressure]), 1.0).biomass.min() >= 0
     broken = program(np.array([1.0, -1.0]), 1.0)
     assert broken.status == "bad_input" and np.isnan(broken.biomass).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pair", [pair for pair in STEADY_PAIRS if pair not in COVER], ids="-".join)
+def test_a_run_stays_at_every_other_equilibrium(pair):
+    assert_stays(jf.equilibrium(*build(pair, ONES)))
 
 
 @pytest.mark.parametrize("pair", REFUSED, ids="-".join)

@@ -163,6 +163,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_a_cluster_has_the_caller_s_precision_and_survives_a_lost_worker(tmp_path):
     assert started(tmp_path, CLUSTER).wait(400) == 0
     assert not (tmp_path / "strays").exists()

@@ -104,6 +104,7 @@ def test_effort_stands_in_for_an_index_and_gives_catchability():
     assert (result.stock.msy, result.stock.k, result.stock.catchability) == pytest.approx((100, 1000, 0.002), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_stock_from_outside_fits_too():
     catch = 0.6 * CATCH
     run = jf.simulate(TwoStages(capacity=1300, death=0.25), jf.CatchSeries(catch), years=35, save_every=1)

@@ -55,6 +55,7 @@ def test_yield_peaks_and_collapses_where_the_paper_says(min_size, counts):
     assert peak > max(before, after) and collapse < 0.15 * peak
 
 
+@pytest.mark.slow
 def test_one_published_run_of_a_few_fishers_lies_among_ours():
     for stock, published in ((UPWIND, 0.106), (FITTED, 0.103)):
         yields = [last_yield(fished(75, stock=stock, key=key)) for key in jax.random.split(KEY, 8)]
@@ -81,6 +82,7 @@ def test_at_the_nash_equilibrium_no_size_pays_better_than_those_fished():
     assert nash.biomass[nash.mortality == 0].max() <= nash.biomass[nash.mortality > 0].min()
 
 
+@pytest.mark.slow
 def test_the_nash_yield_is_differentiable_in_count_and_minimum_size():
     def total(x):
         return jf.equilibrium(SMALL, jf.Fishers(1000 * x[0], 30 * x[1])).yield_rate.sum()
@@ -158,6 +160,7 @@ def test_each_rule_draws_from_its_distribution():
     assert (moves > 3.5).mean() == approx(0.8, abs=0.01) and moves[moves > 3.5].std() == approx(0.05, rel=0.03)
 
 
+@pytest.mark.slow
 def test_unequal_priced_fishers_flatten_worth_on_another_stock(tmp_path):
     stock = jf.SizeStructured(bins=100)
     fishers = jf.Fishers(400, variation=0.3, area=0.002, price=lambda w: w**0.3, decide_every=0.1)

@@ -105,6 +105,7 @@ def test_a_rule_that_refits_learns_the_stock():
     assert scored.catch[-5:].mean() == approx(125, rel=0.02) and scored.biomass[-1, 0] == approx(500, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_rule_that_refits_on_a_size_structured_truth():
     stock, gear = jf.SizeStructured("beverton-holt", 40), jf.KnifeEdge(200.0)
     rule = jf.rules.Refitted(model=jf.SurplusProduction(300, 8000), selectivity=gear)
@@ -133,6 +134,7 @@ def test_tuning_without_noise_runs_to_the_limit_or_says_it_cannot():
     assert hopeless.status == "infeasible" and "max_risk=0.05" in hopeless.warnings[0] and np.isnan(hopeless.value)
 
 
+@pytest.mark.slow
 def test_draws_from_a_fit_follow_its_likelihood():
     data = jf.read(real_data("series/polacheck_albacore.csv"))
     assessment = jf.assess(data, method="annual", priors={"r": (0.3, 0.3)})

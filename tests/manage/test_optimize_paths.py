@@ -25,6 +25,7 @@ def test_the_discounted_path_runs_to_its_steady_state_as_fast_as_it_may():
     assert best.value == approx(y[1], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_rebuilding_plan_keeps_to_its_limits():
     first = np.arange(8) == 0
     options = {"initial": 200.0, "max_change": 0.15, "bounds": {"rate": (60 * first, np.where(first, 60, np.inf))}}

@@ -76,6 +76,7 @@ def test_the_handbook_s_advice_and_retrospective():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_every_kind_of_data_against_a_dense_calculation():
     """Quarters, a gap, a closure, effort, heavy tails, and two indices with their own times and errors."""
     random, quarters = np.random.default_rng(1), np.arange(24) / 4
@@ -259,6 +260,7 @@ def test_the_summary_leads_with_the_verdict(capsys):
     assert out.index("fails") < out.index("Mohn's rho is -0.36") < out.index("msy  ") < out.index("ICES rule")
 
 
+@pytest.mark.slow
 def test_the_demo_covers_the_truth_and_saves_its_figure(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     status, out = run(["demo", "--data", "simulated.csv"]), capsys.readouterr().out

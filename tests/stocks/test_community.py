@@ -94,6 +94,7 @@ def test_a_species_that_dies_out_leaves_the_rest_finite_and_cycles_are_flagged()
     assert all(np.isfinite(values).all() for values in (run.biomass, stock.describe(steady).diet))
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_large_steady_state():
     def total(effort):
         return jf.equilibrium(north_sea(), jf.ConstantEffort(effort)).yield_rate.sum() / 1e12
@@ -103,6 +104,7 @@ def test_the_gradient_of_a_large_steady_state():
     )
 
 
+@pytest.mark.slow
 def test_calibration_recovers_every_maximum_recruitment():
     stock = north_sea()
     truth = pd.DataFrame({"species": stock.names, "biomass": jf.equilibrium(stock, TODAY).biomass.sum(-1)})
@@ -177,6 +179,7 @@ def test_each_selectivity_passes_through_its_stated_points():
     assert [np.interp(w, stock.sizes, curves[i]) for i, w, _ in points] == approx([p[2] for p in points], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_eggs_of_different_sizes_growth_diet_and_indicators():
     stock = jf.Community.from_tables(SPECIES.assign(w_min=[0.001, 0.05, 0.002]), WHO, GEARS, bins=30, min_w_pp=1e-6)
     steady = jf.equilibrium(stock, TODAY)
@@ -193,6 +196,7 @@ def test_eggs_of_different_sizes_growth_diet_and_indicators():
     assert found.ages[2, 20] == approx(width * (1 / growth[1:21]).sum() - width / 2 / growth[20])
 
 
+@pytest.mark.slow
 def test_the_best_effort_keeps_each_species_above_its_floor():
     stock = jf.Community.from_tables(SPECIES, WHO, GEARS, bins=20, min_w_pp=1e-6)
     best = jf.optimize(stock, jf.ConstantEffort([1.0, 1.0]), free="effort", min_spawning=0.4, starts=1)
