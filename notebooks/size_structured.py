@@ -11,13 +11,16 @@
 # its words.
 
 # %%
+import os
+
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxfish as jf
 
-stock = jf.SizeStructured(bins=800)
+QUICK = bool(os.environ.get("JAXFISH_QUICK"))  # For the tests: a coarse grid, and one kind of recruitment.
+stock = jf.SizeStructured(bins=100 if QUICK else 800)
 unfished, w = jf.equilibrium(stock), stock.sizes
 
 
@@ -58,8 +61,8 @@ draw_spectra([0.0002, 0.001, 0.002], np.ones(stock.bins))
 f, shares = np.geomspace(0.0002, 0.004, 300), -np.expm1(-np.linspace(0, 6, 300))
 fig, axes = plt.subplots(2, 2, figsize=(11, 8), layout="constrained")
 best = {}
-for name, line in {"constant": "k-", "beverton-holt": "k--", "ricker": "k:"}.items():
-    one = jf.SizeStructured(name, bins=800)
+for name, line in [("constant", "k-"), ("beverton-holt", "k--"), ("ricker", "k:")][: 1 if QUICK else 3]:
+    one = jf.SizeStructured(name, bins=stock.bins)
     steady = jax.vmap(lambda f, one=one: jf.equilibrium(one, jf.OpenAccess(f)))(f)
     managed = jax.vmap(lambda share, one=one: jf.sizes.peak_harvest(one, share))(shares)
     total, effort = steady.yield_rate.sum(1), steady.effort.sum(1)
@@ -105,7 +108,7 @@ draw_spectra([0.0002, 0.0006, 0.002], jf.Logistic(270, steepness=3)(w))
 # From an unfished start, effort overshoots and then circles the equilibrium, which `equilibrium` finds directly.
 
 # %%
-run = jf.simulate(jf.SizeStructured(), jf.OpenAccess(0.001), years=200, save_every=0.25)
+run = jf.simulate(jf.SizeStructured(), jf.OpenAccess(0.001), years=20 if QUICK else 200, save_every=0.25)
 _ = run.plot()
 
 # %% [markdown]
