@@ -76,6 +76,7 @@ def test_a_prior_keeps_its_spread_in_the_bootstrap():
     assert np.log(fit(intervals="bootstrap", priors=prior).samples["k"]).std() == pytest.approx(0.01, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_shape_decides_albacore_status():
     data = jf.read(real_data("series/polacheck_albacore.csv"))
     result = jf.fit(jf.SurplusProduction(1, 1), data, free=["msy", "k", "n"], method="annual")

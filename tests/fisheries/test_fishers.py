@@ -116,6 +116,7 @@ def test_catches_add_up_and_targets_are_legal():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_one_key_gives_one_run():
     def run(count=300.0, capacity=300, years=1, **options):
         return jf.simulate(SMALL, jf.Fishers(count, capacity=capacity), years=years, key=KEY, **options)

@@ -37,6 +37,7 @@ def test_a_closure_in_the_last_year_is_an_f_of_zero():
     assert result.status == "ok" and result.estimates["f_over_fmsy"] == (0, 0, 0)
 
 
+@pytest.mark.slow
 def test_a_free_shape_is_recovered_and_profiled():
     stocks = {str(seed): simulated(sigma=0.02, n=3.0, seed=seed) for seed in range(20)}
     results = jf.assess(stocks, method="annual", shape="free")
@@ -48,6 +49,7 @@ def test_a_free_shape_is_recovered_and_profiled():
     assert "the last B/Bmsy runs from" in result.warnings[-1]
 
 
+@pytest.mark.slow
 def test_b_is_recovered_from_an_index_that_stays_high():
     index = biomass_path(CATCH, 100, 1000) ** 0.5
     result = jf.assess(jf.Observations(YEARS, CATCH, index), method="annual", b="free")

@@ -85,6 +85,7 @@ def test_what_has_no_answer_says_so():
     assert best.status == "unbounded"
 
 
+@pytest.mark.slow
 def test_several_gears_meet_their_floors_at_a_point_that_no_grid_beats():
     stock = TwoStages()
     best = jf.optimize(stock, jf.ConstantEffort([1.0, 1.0]), free="effort", min_spawning=[0.5, 0.2])
@@ -174,6 +175,7 @@ def test_a_pattern_that_holds_up_over_draws():
     assert safe.fishery.f == approx(rates[2] / 2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_smoothness_pulls_neighbours_together_and_adam_agrees():
     fishery = jf.ConstantF(np.full(3, 0.1))
     sharp, rough = (
@@ -184,6 +186,7 @@ def test_smoothness_pulls_neighbours_together_and_adam_agrees():
     assert np.ptp(smooth.fishery.f) < 1e-4 and smooth.value < sharp.value
 
 
+@pytest.mark.slow
 def test_the_best_pattern_takes_a_cohort_at_its_peak():
     stock = jf.SizeStructured()
     best = jf.optimize(stock, jf.ConstantF(np.ones(200)), free="f", bounds={"f": (0, 5)})

@@ -9,6 +9,7 @@ from support import approx, integrate
 STOCK = jf.SurplusProduction(125, 1000)
 
 
+@pytest.mark.slow
 def test_the_discounted_path_runs_to_its_steady_state_as_fast_as_it_may():
     """P'(B) is the discount rate at B = 400, where F is 0.3."""
     for start, first in ((1000.0, 0.6), (150.0, 0.0)):
@@ -37,6 +38,7 @@ def test_a_rebuilding_plan_keeps_to_its_limits():
     assert hopeless.status == "infeasible" and "min_biomass=0.9" in hopeless.warnings[0]
 
 
+@pytest.mark.slow
 def test_the_best_spread_of_effort_within_a_season():
     months, price = np.arange(4) / 4, jf.economics.Price(3.0, 0.6, 100.0)
     budget = {"effort": lambda run: 0.8 - run.fishery.effort.mean()}

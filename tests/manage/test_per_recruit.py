@@ -54,6 +54,7 @@ def test_reference_points_have_gradients():
     np.testing.assert_allclose(jax.jacfwd(points)(np.ones(2)), slopes(points, np.ones(2)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_yield_surface_collapses_only_where_entry_is_early():
     surface = jf.sizes.yield_surface(STOCK.refined(4), [0.2, 1.5], [1.0, 3.0, 8.0])
     expected = [[steady_yield(f, continuous.mass_at(age)) for f in surface.f] for age in surface.ages]

@@ -117,6 +117,7 @@ def test_calibration_recovers_every_maximum_recruitment():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_calibration_through_time_recovers_catchability_and_says_what_it_cannot():
     stock = jf.Community.from_tables(SPECIES, WHO, GEARS, bins=20, min_w_pp=1e-6)
     effort = jf.EffortSeries(stock.effort({"line": [1, 3, 0, 1, 2], "trawl": [1, 0.5, 2, 1, 1]}))
