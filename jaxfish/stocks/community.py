@@ -137,7 +137,8 @@ class Community(SizeStock):
         """
         from jaxfish.io.community import community_fields
 
-        return cls(**community_fields(species, interaction, gears, resource, scheme, **options))
+        with jax.ensure_compile_time_eval():  # Tables are constants, even inside a function that is being traced.
+            return cls(**community_fields(species, interaction, gears, resource, scheme, **options))
 
     @classmethod
     def from_traits(

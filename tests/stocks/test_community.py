@@ -94,6 +94,15 @@ def test_a_species_that_dies_out_leaves_the_rest_finite_and_cycles_are_flagged()
     assert all(np.isfinite(values).all() for values in (run.biomass, stock.describe(steady).diet))
 
 
+@pytest.mark.parametrize(
+    "load",
+    [lambda: jf.Community.from_tables(SPECIES, WHO, GEARS, bins=20), lambda: jf.Community.from_traits(3, bins=20)],
+    ids=["tables", "traits"],
+)
+def test_a_community_may_be_loaded_inside_jit(load):
+    np.testing.assert_array_equal(jax.jit(lambda: load().gamma)(), load().gamma)
+
+
 @pytest.mark.slow
 def test_the_gradient_of_a_large_steady_state():
     def total(effort):
