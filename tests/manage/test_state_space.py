@@ -272,12 +272,13 @@ def test_the_demo_covers_the_truth_and_saves_its_figure(capsys, tmp_path, monkey
 
 @pytest.mark.slow
 def test_the_posterior_is_that_of_quadrature():
+    """MSY is fixed: its tail is so long that these draws would place its upper limit only to 12%."""
     fixed = {"sb": 0.1, "sc": 0.05, "k": 1000}
     first = jf.assess(simulated(), shape=2, fixed=fixed, diagnostics="none").estimates
-    fixed |= {name: first[name].value for name in ("q", "si")}
+    fixed |= {name: first[name].value for name in ("msy", "si")}
     result = jf.assess(simulated(), shape=2, fixed=fixed, diagnostics="none")
     delta, shifts = result.fit._delta, np.linspace(-5, 5, 41)
-    assert [delta.setup.names[i] for i in delta.setup.free] == ["msy", "sf"]
+    assert [delta.setup.names[i] for i in delta.setup.free] == ["sf", "q"]
     axes = delta.at.theta[delta.setup.free, None] + np.sqrt(np.diag(delta.covariance))[:, None] * shifts
 
     def density(*logs):
@@ -285,9 +286,9 @@ def test_the_posterior_is_that_of_quadrature():
         theta[delta.setup.free] = logs
         return np.exp(result.objective - search.objective(search.run(delta.setup, theta, delta.at.solved.u)))
 
-    weights = np.array([[density(msy, sf) for sf in axes[1]] for msy in axes[0]])
+    weights = np.array([[density(sf, q) for q in axes[1]] for sf in axes[0]])
     table = result.fit.sample(KEY, draws=500, warmup=150).to_frame()
-    for name, logs, mass in zip(("msy", "sf"), axes, (weights.sum(1), weights.sum(0)), strict=True):
+    for name, logs, mass in zip(("sf", "q"), axes, (weights.sum(1), weights.sum(0)), strict=True):
         exact = np.exp(np.interp([0.5, 0.025, 0.975], (mass.cumsum() - mass / 2) / mass.sum(), logs))
         assert table.loc[name, "value":"high"].tolist() == approx(exact, rel=0.05)
     assert table.loc["b_over_bmsy", "value":"high"].tolist() == approx(result.estimates["b_over_bmsy"], rel=0.12)
