@@ -15,7 +15,7 @@ QUICK = bool(os.environ.get("JAXFISH_QUICK"))  # For the tests: fewer rules.
 jf.example().to_frame().to_csv("simulated_catches.csv", index=False)
 assessment = jf.assess(jf.read("simulated_catches.csv"))
 print(assessment)
-assessment.plot()
+_ = assessment.plot()
 
 # %% [markdown]
 # ## Tune a hockey stick
@@ -28,7 +28,7 @@ world = {"years": 30, "key": jax.random.key(0), "process_error": 0.15, "observat
 start = jf.rules.Capped(jf.HockeyStick(stock.f_msy, stock.b_msy, 0.2 * stock.b_msy), max_change=0.3)
 tuned = jf.tune(assessment, start, free=["rule.f_target", "rule.trigger"], max_risk=0.05, **world)
 print(tuned)
-tuned.plot()
+_ = tuned.plot()
 
 # %% [markdown]
 # ## Compare it with others, on the same random numbers

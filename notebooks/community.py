@@ -15,7 +15,7 @@ import jaxfish as jf
 QUICK = bool(os.environ.get("JAXFISH_QUICK"))  # For the tests: a small community, and no free search.
 stock = jf.Community.from_traits(3 if QUICK else 6, bins=16 if QUICK else 40, min_w_pp=1e-7)
 unfished, today = (jf.equilibrium(stock, jf.ConstantEffort(effort)) for effort in (0.0, 0.7))
-stock.describe(today).plot()
+_ = stock.describe(today).plot()
 
 
 def shares(steady):
