@@ -108,9 +108,13 @@ class _Generations:
         shape = stock.with_fish(stock.per_recruit(rates, f), rates)
         new = stock.perturb(shape, recruits)
         eggs = rates.eggs if self.bins else stock.rates(new).eggs
+        growth = eggs / recruits + precision().eps
         # Bins too empty to matter are not followed down.
-        shift = jnp.log(shape / self.shape + precision().eps ** 0.8).ravel()[: self.bins] - logs
-        gap = jnp.concatenate([jnp.log(eggs / recruits + precision().eps).ravel(), shift, change])
+        aim = shape / self.shape + precision().eps ** 0.8
+        if ceiling is not None and ceiling.area is None:
+            # The ceiling caps whole numbers. If more recruits lifted them past it, the search would circle the root.
+            aim = stock.perturb(aim, 1 / growth)
+        gap = jnp.concatenate([jnp.log(growth).ravel(), jnp.log(aim).ravel()[: self.bins] - logs, change])
         return gap, Renewal(new, own, f, jnp.asarray(False), jnp.asarray(True))
 
 

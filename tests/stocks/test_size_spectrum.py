@@ -44,6 +44,27 @@ def test_the_equilibrium_is_where_a_long_run_ends(f, size, status):
     np.testing.assert_allclose(run.biomass[-1], steady.biomass, rtol=1e-4, atol=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_open_access_rests_where_effort_breaks_even_and_leaves_the_stock_alive(seed):
+    random = np.random.default_rng(seed)
+    stock = jf.SizeSpectrum(sigma=random.uniform(2.2, 2.8), plankton=random.uniform(180, 300))
+    for profitability in (12, 14, 18, 30):
+        steady = jf.equilibrium(stock, jf.OpenAccess(profitability))
+        assert steady.status == "ok"
+        rates = stock.rates(steady.state)
+        revenue = profitability * stock.view(steady.state, rates, steady.mortality).available
+        assert revenue.max() == approx(1) and revenue[steady.mortality > 0].min() == approx(1)
+        assert np.abs(stock.derivative(steady.state, rates, steady.mortality) / steady.state).max() < 1e-6
+
+
+@pytest.mark.slow
+def test_a_long_run_under_open_access_ends_at_its_equilibrium():
+    fishery = jf.OpenAccess(18.0)
+    run, steady = jf.simulate(STOCK, fishery, years=400), jf.equilibrium(STOCK, fishery)
+    assert run.yield_rate[-1].sum() == approx(steady.yield_rate.sum(), rel=1e-3)
+
+
 def test_narrow_diets_make_waves_and_the_equilibrium_says_so():
     steady = under(0.0, stock=jf.SizeSpectrum(sigma=1.3))
     assert steady.status == "ok" and not steady.stable
