@@ -1,7 +1,7 @@
 """`sweep` into a store: memory as the count grows, two cores against one, and Dask against threads.
 
 Each case is a fresh process. A production run is 20 years of `simulate`, and a fisher run is 300 fishers for a year.
-Dask's time includes compiling on each worker.
+A short sweep runs first, so no time includes compiling.
 """
 
 import os

@@ -1,5 +1,6 @@
 """Run tasks on all local cores, or on a Dask cluster. JAX releases the interpreter, so local threads suffice."""
 
+import hashlib
 import itertools
 import logging
 import queue
@@ -71,9 +72,10 @@ def on_cluster(work: Callable[[T], R], tasks: Iterable[T], client: Any) -> Itera
     distributed, dumps = extra("distributed", "cluster"), extra("cloudpickle", "cluster").dumps
     if not isinstance(client, distributed.Client):
         raise InputError(f"client must be a dask.distributed.Client, but is {client!r}.")
-    name, tasks, finished, running = uuid.uuid4().hex, iter(tasks), queue.SimpleQueue(), set()
+    job, tasks, finished, running = dumps(work), iter(tasks), queue.SimpleQueue(), set()
+    name = hashlib.sha256(job).hexdigest()  # The same job sent again finds its compiled program on the workers.
     # As a task's result it can be made again, which scattered data cannot.
-    pickled = client.submit(bytes, dumps(work), key=f"jaxfish-job-{name}")
+    pickled = client.submit(bytes, job, key=f"jaxfish-job-{uuid.uuid4().hex}")
     size = 1
     try:
         while True:

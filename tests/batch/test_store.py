@@ -157,6 +157,7 @@ if __name__ == "__main__":
         np.testing.assert_allclose(jf.sweep(slow, x, chunk_size=2, client=client, store="s"), x**0.5, rtol=1e-14)
         client.wait_for_workers(2)
         assert pids[0] not in client.run(os.getpid).values()
+        np.testing.assert_allclose(jf.sweep(slow, x[:8] + 1, chunk_size=2, client=client), (x[:8] + 1)**0.5, rtol=1e-14)
         assert max(client.run(compiled).values()) == 1
         results = jf.assess({"a": jf.example(), "b": jf.InputError("No.")}, method="annual", client=client, store="a")
     assert results.status.name.tolist() == ["ok", "bad_input"]
