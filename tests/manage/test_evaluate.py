@@ -99,16 +99,33 @@ def test_the_mean_catch_has_a_gradient():
     np.testing.assert_allclose(jax.grad(catch)(x), slopes(catch, x), rtol=1e-5)
 
 
+VAGUE = {"prior_error": 0.7, "process_error": 0.0}  # For a first guess that is half the truth, in a calm world.
+
+
 def test_a_rule_that_refits_learns_the_stock():
-    rule = jf.rules.Refitted(model=jf.SurplusProduction(60, 1500), observation_error=0.01)
+    rule = jf.rules.Refitted(model=jf.SurplusProduction(60, 1500), observation_error=0.01, **VAGUE)
     scored = jf.evaluate(STOCK, rule, years=40, key=KEY, replicates=2, lag=1)
     assert scored.catch[-5:].mean() == approx(125, rel=0.02) and scored.biomass[-1, 0] == approx(500, rel=0.1)
 
 
 @pytest.mark.slow
+def test_a_rule_that_refits_nears_the_rule_that_knows_the_stock():
+    rules = {
+        "known": jf.ConstantF(0.2),
+        "refitted": jf.rules.Refitted(0.8, model=STOCK),
+        "trusting": jf.rules.Refitted(0.8, 1e-6, model=STOCK, prior_error=1e-5, process_error=1e3),
+    }
+    world = {"process_error": 0.15, "observation_error": 0.2, "initial": 500.0, "replicates": 400}
+    scores = jf.evaluate(STOCK, rules, years=30, key=KEY, **world).to_frame()
+    assert scores.mean_catch["trusting"] == approx(scores.mean_catch["known"], rel=1e-5)
+    assert scores.mean_catch["refitted"] == approx(scores.mean_catch["known"], rel=0.05)
+    assert scores.risk["refitted"] < 0.05
+
+
+@pytest.mark.slow
 def test_a_rule_that_refits_on_a_size_structured_truth():
     stock, gear = jf.SizeStructured("beverton-holt", 40), jf.KnifeEdge(200.0)
-    rule = jf.rules.Refitted(model=jf.SurplusProduction(300, 8000), selectivity=gear)
+    rule = jf.rules.Refitted(model=jf.SurplusProduction(300, 8000), selectivity=gear, **VAGUE)
     scored = jf.evaluate(stock, rule, years=40, key=KEY, replicates=8, observation_error=0.1)
     assert scored.catch[-10:].mean() == approx(jf.sizes.per_recruit(stock, gear).msy, rel=0.25)
 
