@@ -75,7 +75,7 @@ for n in (0.5, 1, 2, 5):
     right.semilogy(f, steady.biomass)
 left.set(xlabel="F per year", ylabel="Steady yield per year", ylim=(0, 175))
 right.set(xlabel="F per year", ylabel="Steady biomass", ylim=(10, 1100))
-_ = left.legend(ncols=2)
+_ = right.legend(*left.get_legend_handles_labels())
 
 # %% [markdown]
 # The notes contrast this with a yield surface over $F$ and the age at entry, where a late entry protects some

@@ -21,9 +21,9 @@ class TradeOff(Named[Optimum]):
 
     kind = "optima"
 
-    def __init__(self, over: str, optima: dict[Any, Optimum]) -> None:
+    def __init__(self, over: str, optima: dict[Any, Optimum], objective: Any) -> None:
         super().__init__(optima)
-        self.over = over
+        self.over, self._objective = over, objective if isinstance(objective, str) else "objective"
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each: the keyword, the best `value`, the keyword's `shadow_price` and the `status`."""
@@ -54,4 +54,5 @@ def trade_off(stock: Any, fishery: Any, *, over: str, values: Iterable[float], *
     if not values or over in options:
         raise InputError(f"Give {over} one or more values, in values and nowhere else.")
     verb = tune if over == "max_risk" and "years" in options and hasattr(fishery, "quota") else optimize
-    return TradeOff(over, {value: verb(stock, fishery, **{over: value}, **options) for value in values})
+    optima = {value: verb(stock, fishery, **{over: value}, **options) for value in values}
+    return TradeOff(over, optima, "catch" if verb is tune else options.get("objective", "yield"))

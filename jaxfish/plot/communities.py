@@ -67,8 +67,12 @@ def plot_calibration(fit: Any) -> Figure:
     table = fit.compared()
     for name, rows in table.groupby("quantity"):
         ax.loglog(rows.observed, rows.predicted, "o", markersize=4, label=name)
+    worst = table.sort_values("residual", key=abs, ascending=False)
+    for row in worst.drop_duplicates("species").head(3).itertuples():
+        point = row.observed, row.predicted
+        ax.annotate(row.species, point, (4, -8), textcoords="offset points", fontsize="x-small", parse_math=False)
     ends = [table.observed.min(), table.observed.max()]
     ax.plot(ends, ends, ":", color=style.GREY)
-    ax.set(xlabel="Observed", ylabel="Model")
+    ax.set(xlabel="Observed (g, or g per year)", ylabel="Model (the worst fits are named)")
     style.legend(ax)
     return figure

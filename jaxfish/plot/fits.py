@@ -60,9 +60,13 @@ def plot_posterior(posterior: Any) -> Figure:
     shown = dict(list(posterior.samples.items())[:15])
     figure, axes = style.panels(-(-len(shown) // 3), 3, style.caption(posterior))
     for ax, (name, chains) in zip(axes, shown.items(), strict=False):
-        logs = chains.min() > 0
-        ax.hist((np.log10(chains) if logs else chains).T, 30, histtype="step")
-        ax.set(xlabel=f"log10 {name}" if logs else name, ylabel="Draws")
+        low, high = chains.min(), chains.max()
+        wide = 0 < 10 * low < high
+        ax.locator_params(axis="x", nbins=4)
+        ax.hist(chains.T, np.geomspace(low, high, 31) if wide else 30, histtype="step")
+        ax.set(xlabel=name, ylabel="Draws in each chain")
+        if wide:
+            ax.set_xscale("log")
     for ax in axes[len(shown) :]:
         ax.remove()
     return figure

@@ -8,6 +8,8 @@ from jaxfish.manage.optimum import Optimum
 from jaxfish.manage.trade_off import TradeOff
 from jaxfish.plot import style
 
+_UNITS = dict.fromkeys(("min_biomass", "min_spawning"), " (share of unfished)") | {"max_risk": " (share of replicates)"}
+
 
 @style.takes_ax
 def plot_evaluation(scored: Evaluation) -> Figure:
@@ -54,5 +56,6 @@ def plot_trade_off(curve: TradeOff) -> Figure:
     figure, (ax,) = style.panels(1, 1, "" if curve.ok.all() else f"Not all have an answer: {curve.status}")
     table = curve.to_frame()
     ax.plot(table[curve.over], table["value"], "o-")
-    ax.set(xlabel=curve.over, ylabel="Best value of the objective")
+    span = "per year" if all(one.trajectory is None for one in curve.values()) else "over the run"
+    ax.set(xlabel=curve.over + _UNITS.get(curve.over, ""), ylabel=f"Best {curve._objective} ({span})")
     return figure
