@@ -12,10 +12,11 @@ import numpy as np
 from jaxfish.core.errors import InputError, listing, require_choice
 from jaxfish.core.observations import Index, Observations
 from jaxfish.io.cells import MISSING
-from jaxfish.io.roles import FLAGS, Choices, Roles, assign, find_column, quoted, words
+from jaxfish.io.headers import words
+from jaxfish.io.roles import FLAGS, Choices, Roles, assign, find_column, quoted
 from jaxfish.io.seasons import STEPS, season_observations
 from jaxfish.io.table import Style, Table, load
-from jaxfish.io.times import spans_years, times_of, without_totals
+from jaxfish.io.times import own_times, require_one_timeline, spans_years, times_of, without_totals
 
 _LEAST_LOG_ERROR, _LARGEST_LOG_ERROR = 0.005, 2.0
 
@@ -125,7 +126,7 @@ def _require_roles(sources: list[_Source], by: str | None) -> None:
                 _times(table, roles)  # Stacked stocks are the likelier cause.
             unclear = quoted(roles.unclear or roles.unknown or table.header)
             raise InputError(
-                f"{table.source}: cannot tell what {unclear} hold. Its columns are {quoted(table.header)}. {FLAGS}"
+                f"{table.source}: cannot tell the role of {unclear}. Its columns are {quoted(table.header)}. {FLAGS}"
             )
     if not with_catch and not any(roles.indices for _, roles in sources):
         raise InputError(f"{sources[0][0].source} has no catch column among {quoted(sources[0][0].header)}. {FLAGS}")
@@ -163,10 +164,10 @@ def _observations(sources: list[_Source], name: str, step: str | None) -> Observ
         notes += [*table.notes, f"Columns of {table.source}: {roles.describe()}."]
         warnings += _unused(table, roles)
         times = _times(table, roles)
-        dated = ~np.isnan(times)
+        require_one_timeline(table, roles, times)
         for role, column in (("catch", roles.catch), ("effort", roles.effort)):
             if column:
-                series[role] = dict(zip(times[dated], table.numbers(column, notes)[dated], strict=True))
+                series[role] = _by_time(table, roles, column, times, notes)
         if roles.quarters:
             series["catch"] = _by_quarter(table, roles, times, notes, warnings)
         for column in roles.indices:
@@ -176,6 +177,8 @@ def _observations(sources: list[_Source], name: str, step: str | None) -> Observ
     catches = series.get("catch", {})
     if series.get("effort") and any(roles.quarters for _, roles in sources):
         raise InputError("The catch is by quarter and the effort by year. Name the yearly total with --catch.")
+    if stray := [time for time, value in series.get("effort", {}).items() if time not in catches and value == value]:
+        warnings.append(f"The effort in {listing(stray)} has no catch at the same time, and is not used.")
     effort = [series["effort"].get(time, np.nan) for time in catches] if "effort" in series else None
     data = Observations(list(catches), list(catches.values()), indices, effort=effort, name=name, notes=notes)
     data.warnings += tuple(warnings)
@@ -217,16 +220,35 @@ def _index(table: Table, roles: Roles, column: str, times: np.ndarray, notes: li
         low, high = (table.numbers(limit, notes, signed=True) for limit in limits)
         if ((low > 0) & (high > low))[values > 0].all():
             errors = np.log(np.where(values > 0, high, 1.0) / np.where(values > 0, low, 1.0)) / (2 * 1.96)
-    times = table.numbers(roles.own_times[column], notes) if column in roles.own_times else times
-    used = ~np.isnan(values)
-    if (undated := used & np.isnan(times)).any():
-        raise InputError(f"{table.place(undated.argmax(), column)} has no year. Give one, or remove the value.")
+    times, used = _dated(table, roles, column, values, times, notes), ~np.isnan(values)
     return Index(times[used], values[used], None if errors is None else errors[used])
+
+
+def _dated(
+    table: Table, roles: Roles, column: str, values: np.ndarray, times: np.ndarray, notes: list[str]
+) -> np.ndarray:
+    """The times of one series: its own, or else the rows'."""
+    times = own_times(table, roles.own_times[column], notes) if column in roles.own_times else times
+    if (undated := ~np.isnan(values) & np.isnan(times)).any():
+        raise InputError(f"{table.place(undated.argmax(), column)} has no year. Give one, or remove the value.")
+    return times
+
+
+def _by_time(table: Table, roles: Roles, column: str, times: np.ndarray, notes: list[str]) -> dict[float, float]:
+    times = _dated(table, roles, column, values := table.numbers(column, notes), times, notes)
+    series = {time: value for time, value in zip(times, values, strict=True) if time == time}
+    if len(series) < np.isfinite(times).sum():
+        raise InputError(f'{table.source}: a year repeats in the times of "{column}". Give each once.')
+    return series
 
 
 def _times(table: Table, roles: Roles) -> np.ndarray:
     times, seen = times_of(table, roles), {}
-    amounts = [table.cells(column) for column in (roles.catch, roles.effort, *roles.quarters) if column]
+    amounts = [
+        table.cells(column)
+        for column in (roles.catch, roles.effort, *roles.quarters)
+        if column and column not in roles.own_times
+    ]
     for row, time in enumerate(times):
         if np.isnan(time) and any(cells[row].lower() not in MISSING for cells in amounts):
             raise InputError(f"{table.place(row, roles.time)} has no year. Give one, or remove the row.")

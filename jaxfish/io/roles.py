@@ -1,47 +1,12 @@
-"""Tell from its header what each column of a table holds."""
+"""Give each column of a table its role, and pair each series with its errors, limits and times."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from jaxfish.core.errors import InputError, listing
+from jaxfish.io.headers import CLOCKS, HIGH, LOW, PARTS, WORDS, is_weight, limit_of, role_of, subject_of, words
 from jaxfish.io.table import Table
-
-_LOW, _HIGH = (
-    {"low", "lower", "lo", "lwr", "lcl", "lci", "min"},
-    {"high", "upper", "upp", "hi", "upr", "ucl", "uci", "max"},
-)
-_WORDS = {
-    "spread": {"se", "sd", "cv", "stderr", "stdev", "stdevfaci", "logse", "logsd", "error", "sigma"},
-    "limit": {*_LOW, *_HIGH, "ci", "var", "variance"},
-    "index": {"cpue", "lpue", "index", "indice", "survey", "obsi", "abundance", "abundancia", "abondance", "pue"},
-    "effort": {"effort", "esfuerzo", "esforco", "obse"},
-    "catch": {
-        *(
-            "catch",
-            "catches",
-            "landing",
-            "landings",
-            "yield",
-            "ct",
-            "obsc",
-            "captura",
-            "capturas",
-            "capture",
-            "captures",
-        ),
-        *("desembarque", "desembarques", "desembarco", "debarquement", "debarquements", "prises"),
-    },
-    "time": {"year", "years", "yr", "time", "ano", "anos", "anio", "annee", "annees", "timec"},
-}
-_PARTS = {"quarter", "qtr", "q", "trimestre", "season", "month", "mes", "mois"}
-_DATES = {"date", "fecha", "data"}
-_SPICT_TIMES = {"timei": "obsi", "stdevfaci": "obsi"}
-_CLOCKS = {*_DATES, "day", "days", "week", "weeks", "month", "months", "period", "pass"}
-# A header with one of these words may be a ratio, a logarithm, a count or a time, and not the series that it names.
-_DOUBTS = {"log", "ln", "per", "rate", "anomaly", "timing", "month", "std", "n"}
-
 
 FLAGS = "Name the columns with --time, --catch, --index or --effort."
 
@@ -63,7 +28,7 @@ class Roles(NamedTuple):
     indices: dict[str, str | None]
     """Each index, with its column of standard errors or CVs."""
     own_times: dict[str, str]
-    """For an index that has one, its column of times."""
+    """For an index or the effort, its own column of times if it has one."""
     unknown: list[str]
     clocks: list[str]
     """The columns that could count a season's rows. Empty for a table of years."""
@@ -76,44 +41,20 @@ class Roles(NamedTuple):
     """For an index that has them and no errors, its interval's columns."""
     unclear: tuple[str, ...] = ()
     """The unknown columns that could be an index."""
+    time_named: bool = False
 
     def in_years(self) -> bool:
         """Whether the time's header says that it counts years."""
         return "time" not in words(self.time)
 
     def describe(self) -> str:
-        named = [("time", self.time), ("catch", self.catch), ("effort", self.effort), ("weight", self.weight)]
+        named = [("time", self.time), ("catch", self.catch), ("effort", self.effort)]
+        named += [("its time", self.own_times.get(self.effort or "")), ("weight", self.weight)]
         named += [("part of the year", self.part), *(("catch by quarter", column) for column in self.quarters)]
         for index, spread in self.indices.items():
             named += [("index", index), ("its error", spread), ("its time", self.own_times.get(index))]
             named += [("its limit", column) for column in (self.limits or {}).get(index, ())]
         return ", ".join(f'{role} = "{column}"' for role, column in named if column)
-
-
-def words(header: str) -> list[str]:
-    """A header's words, in lower case and without accents or a bracketed unit."""
-    plain = unicodedata.normalize(
-        "NFKD", re.sub(r"[(\[].*?[)\]]|(?<=[a-z]{2})(?=[A-Z][a-z])", " ", header[:200])
-    ).encode("ascii", "ignore")
-    return re.findall(r"[a-z]+|[0-9]+", plain.decode().lower())
-
-
-def _role(header: str) -> str | None:
-    found = {"cpue" if re.fullmatch("[cl]pue[a-z]", word) else word for word in words(header)}
-    if "timei" in found:
-        return "own time"
-    if words(header)[:2] == ["catch", "per"] and found & {"effort", "unit"}:
-        return "index"
-    roles = [role for role, known in _WORDS.items() if found & known]
-    if roles[:1] in (["spread"], ["limit"]):
-        return roles[0]
-    if roles == ["index", "effort"] and found & _WORDS["index"] == {"index"}:
-        return "effort"
-    if roles == ["index", "time"]:
-        return "own time"
-    ratio = roles == ["catch"] and "/" in re.sub(r"[(\[].*?[)\]]", "", header)
-    doubted = ratio or found & _DOUBTS or re.search(r"[(\[] *(log|ln)", header.lower())
-    return roles[0] if len(roles) == 1 and not doubted else None
 
 
 def find_column(table: Table, name: str) -> str | None:
@@ -143,18 +84,15 @@ def _timing(
     table: Table, rest: dict[str, str | None], time: str | None, chosen: str | None
 ) -> tuple[str, list[str], str | None]:
     """The time's column, any that count a season's rows, and any that gives a part of the year."""
-    clocks = [column for column in ([chosen] if chosen else rest) if _CLOCKS & set(words(column)[:1])]
-    if (
-        time is None
-        and not clocks
-        and len(years := [column for column in rest if rest[column] is None and _looks_like_years(table, column)]) == 1
-    ):
-        time = years[0]
+    clocks = [column for column in ([chosen] if chosen else rest) if CLOCKS & set(words(column)[:1])]
+    if time is None and not clocks:
+        years = [c for c in rest if rest[c] in (None, "own time") and _looks_like_years(table, c)]
+        time = years[0] if len(years) == 1 else None
     part = next(
         (
             c
             for c in rest
-            if c != time and len(words(c)) == 1 and words(c)[0] in _PARTS and len(set(table.cells(c))) <= 13
+            if c != time and len(words(c)) == 1 and words(c)[0] in PARTS and len(set(table.cells(c))) <= 13
         ),
         None,
     )
@@ -168,7 +106,7 @@ def _timing(
 def assign(table: Table, choices: Choices) -> Roles:
     chosen = {role: name and find_column(table, name) for role, name in choices._asdict().items() if role != "indices"}
     indices = [column for name in choices.indices if (column := find_column(table, name))]
-    rest = {column: _role(column) for column in table.header if column not in (*chosen.values(), *indices)}
+    rest = {column: role_of(column) for column in table.header if column not in (*chosen.values(), *indices)}
     rest = {
         column: None if column == "index" and _is_row_names(table, column) else role for column, role in rest.items()
     }
@@ -185,14 +123,14 @@ def assign(table: Table, choices: Choices) -> Roles:
 
     quarters = () if choices.catch else _quarters(rest)
     time, clocks, part = _timing(table, rest, single("time"), chosen["time"])
-    weight = next((column for column in rest if clocks and _is_weight(column)), None)
+    weight = next((column for column in rest if clocks and is_weight(column)), None)
     loose = [c for c in having(None) if c not in (time, part, weight, *clocks, *quarters)]
     idle = [c for c in loose if _is_row_names(table, c) and c != "index"]
     numeric = [c for c in loose if c not in idle and c != "index" and table.holds_numbers(c)]
     catch, about, spreads = single("catch"), set(words(table.source)), having("spread")
-    if catch is None and not choices.catch and (quarters or about & _WORDS["catch"]):
+    if catch is None and not choices.catch and (quarters or about & WORDS["catch"]):
         catch = next((c for c in numeric if words(c) in (["tot"], ["total"])), None)
-    plain = [c for c in numeric if c != catch and not set(words(c)) & set().union(*_WORDS.values())]
+    plain = [c for c in numeric if c != catch and not set(words(c)) & set().union(*WORDS.values())]
     if not choices.indices:
         lone = len(plain) == 1 and not having("index") and _limits(plain[0], having("limit"), True)
         whole_file = catch is None and about & {"cpue", "lpue", "index", "indices"}  # As JABBA keeps them.
@@ -201,20 +139,39 @@ def assign(table: Table, choices: Choices) -> Roles:
         ]
         indices = [column for column in indices if not _about(column, indices)]
     errors = {index: _partner(index, spreads) or _bare(spreads, indices) for index in indices}
-    own_times = {index: timing for index in indices if (timing := _partner(index, having("own time")))}
+    timings, effort = [c for c in having("own time") if c != time and not lacks_years(table, c)], single("effort")
+    own_times = _own_times(indices, effort, timings)
     limits = {x: pair for x in indices if not errors[x] and (pair := _limits(x, having("limit"), len(indices) == 1))}
     used = {time, part, catch, weight, *clocks, *quarters, *idle, *errors, *errors.values(), *own_times.values()}
-    unknown = [c for c, found in rest.items() if found not in ("limit", "catch", "effort", "time") and c not in used]
+    used |= {c for c in having("limit") if limit_of(c) in ([], *map(words, indices))}
+    unknown = [c for c, found in rest.items() if found not in ("catch", "effort") and c not in used]
     unclear = () if choices.indices or clocks else tuple(c for c in plain if c in unknown)
-    return Roles(
-        time, catch, single("effort"), errors, own_times, unknown, clocks, weight, part, quarters, limits, unclear
-    )
+    found = Roles(time, catch, effort, errors, own_times, unknown, clocks, weight, part, quarters, limits, unclear)
+    return found._replace(time_named=bool(chosen["time"]))
+
+
+def lacks_years(table: Table, column: str) -> bool:
+    """Whether it holds dates such as "15 Jul", which cannot place a series in time."""
+    dated = any(re.search(r"\d{4}|\d\W\w+\W\d", cell[:60]) for cell in table.cells(column))
+    return bool({"date", "fecha"} & set(words(column))) and not dated
+
+
+def _own_times(indices: list[str], effort: str | None, columns: list[str]) -> dict[str, str]:
+    """A column of times goes with the series that it names. "Index year" or "timeI" serves any index that has none."""
+
+    def general(names: set[str]) -> str | None:
+        return next((column for column in columns if " ".join(subject_of(column)) in names), None)
+
+    shared = general({"index", "indice", "obsi"} - {*map(str.lower, indices)})
+    found = {index: _partner(index, columns) or shared for index in indices}
+    found |= {effort: _partner(effort, columns) or general(WORDS["effort"])} if effort else {}
+    return {series: column for series, column in found.items() if column}
 
 
 def _quarters(columns: Iterable[str]) -> tuple[str, ...]:
     found = {}
     for column in columns:
-        rest = [word for word in words(column) if word not in _WORDS["catch"]]
+        rest = [word for word in words(column) if word not in WORDS["catch"]]
         if len(rest) == 2 and rest[0] in ("q", "qtr", "quarter", "t", "trimestre") and rest[1] in "1234":
             found[rest[1]] = column
     return tuple(found[number] for number in "1234") if set(found) == set("1234") else ()
@@ -222,19 +179,11 @@ def _quarters(columns: Iterable[str]) -> tuple[str, ...]:
 
 def _limits(index: str, limits: list[str], alone: bool) -> tuple[str, str] | None:
     def side(names: set[str]) -> list[str]:
-        subjects = {
-            c: [word for word in words(c) if word not in _WORDS["limit"] | {"95"}]
-            for c in limits
-            if names & set(words(c))
-        }
+        subjects = {column: limit_of(column) for column in limits if names & set(words(column))}
         return [column for column, subject in subjects.items() if subject == words(index) or (alone and not subject)]
 
-    low, high = side(_LOW), side(_HIGH)
+    low, high = side(LOW), side(HIGH)
     return (low[0], high[0]) if len(low) == len(high) == 1 else None
-
-
-def _is_weight(column: str) -> bool:
-    return bool({"mean", "avg", "average"} & set(words(column)) and {"weight", "mass", "wt"} & set(words(column)))
 
 
 def _about(column: str, indices: list[str]) -> bool:
@@ -243,19 +192,14 @@ def _about(column: str, indices: list[str]) -> bool:
     return any(not word.isdigit() for more in extra for word in more)
 
 
-def _subject(spread: str) -> list[str]:
-    spelled = (_SPICT_TIMES.get(word, word) for word in words(spread))
-    return [word for word in spelled if word not in _WORDS["spread"] | _WORDS["time"] | {"log"}]
-
-
 def _partner(index: str, spreads: list[str]) -> str | None:
     names = words(index), [re.sub("(?<=pue)[a-z]$", "", word) for word in words(index)]
-    return next((spread for name in names for spread in spreads if _subject(spread) == name != []), None)
+    return next((spread for name in names for spread in spreads if subject_of(spread) == name != []), None)
 
 
 def _bare(spreads: list[str], indices: list[str]) -> str | None:
     """A column called just "se" or "cv" belongs to the only index."""
-    return next((spread for spread in spreads if not _subject(spread)), None) if len(indices) == 1 else None
+    return next((spread for spread in spreads if not subject_of(spread)), None) if len(indices) == 1 else None
 
 
 def quoted(columns: Sequence[str]) -> str:

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.observations import Observations
-from jaxfish.io.roles import Roles, words
+from jaxfish.io.headers import words
+from jaxfish.io.roles import Roles
 from jaxfish.io.table import Table
 
 STEPS = {"day": 1 / 365, "week": 7 / 365, "month": 1 / 12}

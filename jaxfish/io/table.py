@@ -193,11 +193,25 @@ def _tabled(
                 "Give each column a name without spaces, and write NA where a value is missing."
             )
     header = [" ".join(column.lstrip("#").split()) or f"column {i + 1}" for i, column in enumerate(header)]
+    header = _qualified(header)
     if len(set(header)) < len(header):
         raise InputError(f'{name} has two columns named "{max(header, key=header.count)}". Rename one.')
     rows = [row + [""] * (len(header) - len(row)) for _, row in body]
     marks = frozenset(marks_shown(cell for row in rows for cell in row))
     return Table(name, header, rows, [line for line, _ in body], style, marks, delimiter, notes)
+
+
+def _qualified(header: list[str]) -> list[str]:
+    """In "A, CV, B, CV", each CV is that of the series before it."""
+    bare = [re.fullmatch(r"(cv|se|sd|lower|upper|low|high)(\.\d+)?", column, re.IGNORECASE) for column in header]
+    kinds = [found[1].lower() for found in bare if found]
+    if len(set(kinds)) == len(kinds) or bare[0]:
+        return header
+    named, series = [], ""
+    for column, found in zip(header, bare, strict=True):
+        series = series if found else column
+        named.append(f"{series} {found[1]}" if found else column)
+    return named
 
 
 def _has_row_names(header: list[str], body: Lines) -> bool:

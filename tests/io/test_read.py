@@ -69,10 +69,86 @@ def test_errors_limits_and_effort_are_never_indices(file):
     assert '"log_cpue", "boats" not used' in data.warnings[0]
 
 
-@pytest.mark.parametrize("name", ["cpue_std", "cpue_n", "cpue_l95", "cpue (log)", "catch/hour", "index"])
+@pytest.mark.parametrize(
+    "name", ["cpue_std", "cpue_n", "cpue_l95", "cpue (log)", "catch/hour", "index", "Upper bay survey"]
+)
 def test_a_column_that_only_resembles_a_series_is_left_out_with_a_warning(file, name):
     data = jf.read(file(f"year,catch,cpue,{name}\n2000,1,2,0\n2001,1,3,1\n"))
     assert list(data.indices) == ["cpue"] and f'"{name}" not used' in data.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        "cpue 2.5%,cpue 97.5%",
+        "cpue (2.5%),cpue (97.5%)",
+        "2.5%,97.5%",
+        "X2.5.,X97.5.",
+        "cpue_q025,cpue_q975",
+        "cpue (lower),cpue (upper)",
+        "cpue [lower 95% CI],cpue [upper 95% CI]",
+        "cpue lower bound,cpue upper bound",
+        "Límite inferior,Límite superior",
+    ],
+)
+def test_interval_limits_give_the_error_however_they_are_headed(file, pair):
+    rows = "".join(f"{2000 + x},1,{x},{x * np.exp(-1.96 * 0.2)},{x * np.exp(1.96 * 0.2)}\n" for x in (1, 2, 3))
+    data = jf.read(file(f"year,catch,cpue,{pair}\n{rows}"))
+    assert list(data.indices) == ["cpue"]
+    np.testing.assert_allclose(data.indices["cpue"].se, 0.2, rtol=1e-3)
+
+
+@pytest.mark.parametrize("index", ["CPUE (kg/min)", "Catch rate", "Catch per unit effort", "Survey 2.5 m", "Index 50%"])
+@pytest.mark.parametrize(
+    "other", ["{} (SE)", "{} [CV]", "{} (log se)", "{} SE", "{} 5%", "{} (95% CI)", "Survey hauls"]
+)
+def test_what_describes_an_index_is_never_another_index(file, index, other):
+    data = jf.read(file(f"year,catch,{index},{other.format(index)}\n2000,1,20,0.2\n2001,1,30,0.2\n"))
+    assert list(data.indices) == [index] and data.indices[index].value.tolist() == [20, 30]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "survey A,CV,survey B,CV",
+        "survey A,CV,survey B,CV.1",
+        "survey A,survey A (RSE),survey B,C.V. survey B",
+        "survey A,survey A coefficient of variation,survey B,Coeficiente de variación survey B",
+        "survey A,log Std. Error survey A,survey B,survey B log standard deviation",
+        "survey A,Erro padrão log survey A,survey B,Écart-type log survey B",
+        "survey A,log s.e. survey A,survey B,log SEM survey B",
+    ],
+)
+def test_each_index_gets_its_own_errors(file, header):
+    data = jf.read(file(f"year,catch,{header}\n2000,1,20,0.01,5,0.02\n2001,1,30,0.01,4,0.02\n"))
+    assert list(data.indices) == ["survey A", "survey B"]
+    np.testing.assert_allclose([index.se for index in data.indices.values()], [[0.01] * 2, [0.02] * 2], rtol=1e-3)
+
+
+SHIFTED = "year,catch,{},{}\n2000,1,2001,5\n2001,1,2002,6\n2002,1,,\n"
+
+
+@pytest.mark.parametrize("header", [("timeE", "obsE"), ("effort year", "Effort (days)"), ("effort_yr", "net effort")])
+def test_effort_is_joined_by_its_own_times(file, header):
+    np.testing.assert_array_equal(jf.read(file(SHIFTED.format(*header))).effort, [np.nan, 5, 6])
+
+
+@pytest.mark.parametrize("header", [("Index year", "cpue"), ("timeI", "obsI1"), ("survey date", "survey")])
+def test_an_index_is_joined_by_its_own_times(file, header):
+    text = SHIFTED.format(*header)
+    text = text.replace(",2001,", ",2001-01-01,").replace(",2002,", ",2002-01-01,") if "date" in text else text
+    assert jf.read(file(text)).indices[header[1]].time.tolist() == [2001, 2002]
+
+
+def test_survey_dates_without_a_year_leave_the_index_in_its_row(file):
+    data = jf.read(file("year,catch,survey date,survey\n1990,1,3-Jul,5\n1991,1,9-Jul,6\n"))
+    assert data.indices["survey"].time.tolist() == [1990, 1991]
+
+
+@pytest.mark.parametrize(("column", "flags"), [("Year.1", {"time": "year"}), ("survey year", {}), ("catch year", {})])
+def test_years_that_belong_to_no_series_are_refused(file, column, flags):
+    with pytest.raises(jf.InputError, match=f'"{column}" holds other years than "year"'):
+        jf.read(file(SHIFTED.format(column, "cpue")), **flags)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 0.01, 1, 1e6])
@@ -113,11 +189,11 @@ def test_the_swordfish_file_has_seven_indices_with_their_errors():
         ("", "no rows of data"),
         (b"PK\x03\x04\x00\x00", "not a text table"),
         ("year,effort\n2000,1\n", 'no catch column among "year", "effort".*--catch'),
-        ("year,catch,cpue,boats\n2000,1,2,3\n2001,1,2,\n", 'cannot tell what "boats" hold.*--index'),
+        ("year,catch,cpue,boats\n2000,1,2,3\n2001,1,2,\n", 'cannot tell the role of "boats".*--index'),
         ("date,catch\n01/02/1990,1\n01/02/1991,1\n01/02/1992,1\n01/02/1993,1\n", "--day-first"),
         ("when,catch\n2000,1\n", "--time"),
         ("year,catch,landings\n2000,1,2\n", "several catch columns"),
-        ("year,catch,biomass\n2000,1,2\n", "cannot tell what.*--index"),
+        ("year,catch,biomass\n2000,1,2\n", "cannot tell the role.*--index"),
         ("year,catch,catch\n2000,1,2\n", "two columns named"),
         ('year,catch\n2000,1\n2001,"12,5,3"\n', 'stock.csv, row 3, column "catch": "12,5,3" is not a number'),
         ('year,catch\n2000,"1,234"\n', "could be a decimal or thousands.*--decimal"),
