@@ -69,6 +69,11 @@ def words(header: str) -> list[str]:
     return _split(re.sub(r"[(\[].*?[)\]]", _unless_unit, header))
 
 
+def file_words(name: str) -> set[str]:
+    """The words of a file's name, which may run together as in "cpueSWO.csv"."""
+    return set(words(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)))
+
+
 def role_of(header: str) -> str | None:
     found = {"cpue" if re.fullmatch("[cl]pue[a-z]", word) else word for word in words(header)}
     if found & {"timei", "timee"}:

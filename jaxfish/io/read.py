@@ -1,7 +1,6 @@
 """Read catches, indices and effort from tables."""
 
 import collections
-import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,15 +9,14 @@ from typing import Any, overload
 import numpy as np
 
 from jaxfish.core.errors import InputError, listing, require_choice
-from jaxfish.core.observations import Index, Observations
+from jaxfish.core.observations import Observations
 from jaxfish.io.cells import MISSING
-from jaxfish.io.headers import words
+from jaxfish.io.error_file import with_errors
 from jaxfish.io.roles import FLAGS, Choices, Roles, assign, find_column, quoted
 from jaxfish.io.seasons import STEPS, season_observations
+from jaxfish.io.series import by_time, index_of
 from jaxfish.io.table import Style, Table, load
-from jaxfish.io.times import own_times, require_one_timeline, spans_years, times_of, without_totals
-
-_LEAST_LOG_ERROR, _LARGEST_LOG_ERROR = 0.005, 2.0
+from jaxfish.io.times import require_one_timeline, spans_years, times_of, without_totals
 
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _Source = tuple[Table, Roles]
@@ -64,11 +62,11 @@ def read(  # pyright: ignore[reportInconsistentOverload]
         require_choice("step", step, STEPS)
     if decimal is not None:
         require_choice("decimal", decimal, _DECIMALS)
-    tables = _with_errors([load(path, style=Style(sheet, _DECIMALS.get(decimal or ""), day_first)) for path in paths])
+    tables = [load(path, style=Style(sheet, _DECIMALS.get(decimal or ""), day_first)) for path in paths]
     _require_columns(tables, choices)
     if by is not None and by.casefold() in ("year", (time or "").casefold()):
         raise InputError(f'--by names "{by}", which is the time. Name the column that tells the stocks apart.')
-    sources = [_source(table, choices, step) for table in tables]
+    sources = [_source(table, choices, step) for table in with_errors(tables, choices)]
     _require_roles(sources, by)
     if by is None:
         return _observations(sources, Path(paths[0]).stem if isinstance(paths[0], str | os.PathLike) else "", step)
@@ -82,21 +80,6 @@ def _require_columns(tables: list[Table], choices: Choices) -> None:
         if len(lacking) == len(tables) or (lacking and flag == "by"):
             table = lacking[0]
             raise InputError(f'--{flag} names "{name}", but the columns of {table.source} are {quoted(table.header)}.')
-
-
-def _with_errors(tables: list[Table]) -> list[Table]:
-    """JABBA keeps standard errors in a file of their own, under the indices' names. Join it to theirs by year."""
-    for errors in tables:
-        kind = min(set(words(errors.source)) & {"se", "cv", "sd"}, default=None)
-        twin = next((table for table in tables if table is not errors and table.header == errors.header), None)
-        if kind and twin:
-            by_year, blank = {row[0]: row[1:] for row in errors.rows}, [""] * (len(twin.header) - 1)
-            header = [*twin.header, *(f"{kind}_{column}" for column in twin.header[1:])]
-            joined = dataclasses.replace(
-                twin, header=header, rows=[row + by_year.get(row[0], blank) for row in twin.rows]
-            )
-            return [joined if table is twin else table for table in tables if table is not errors]
-    return tables
 
 
 def _source(table: Table, choices: Choices, step: str | None) -> _Source:
@@ -113,6 +96,12 @@ def _require_roles(sources: list[_Source], by: str | None) -> None:
         raise InputError(f"{' and '.join(with_catch)} each hold a catch. Keep it in one, and assess stocks apart.")
     if sum(bool(roles.effort) for _, roles in sources) > 1:
         raise InputError("More than one file holds effort. Keep it in one.")
+    names = collections.Counter(column for _, roles in sources for column in roles.indices)
+    if len(twice := [column for column, count in names.items() if count > 1]) > 1:
+        raise InputError(
+            f"More than one file holds the indices {quoted(twice)}. "
+            'If one holds their errors, put "se" or "cv" in its name. Otherwise rename its columns.'
+        )
     anywhere = any(roles.indices or roles.effort for _, roles in sources)
     for table, roles in sources:
         # Beside a known index, a full column is left out with a warning. One with gaps looks too like a survey.
@@ -167,13 +156,13 @@ def _observations(sources: list[_Source], name: str, step: str | None) -> Observ
         require_one_timeline(table, roles, times)
         for role, column in (("catch", roles.catch), ("effort", roles.effort)):
             if column:
-                series[role] = _by_time(table, roles, column, times, notes)
+                series[role] = by_time(table, roles, column, times, notes)
         if roles.quarters:
             series["catch"] = _by_quarter(table, roles, times, notes, warnings)
         for column in roles.indices:
-            indices[f"{column} ({table.source})" if column in indices else column] = _index(
-                table, roles, column, times, notes
-            )
+            if repeated := column in indices:
+                warnings.append(f'"{column}" in {table.source} is read as a second index of that name, not as errors.')
+            indices[f"{column} ({table.source})" if repeated else column] = index_of(table, roles, column, times, notes)
     catches = series.get("catch", {})
     if series.get("effort") and any(roles.quarters for _, roles in sources):
         raise InputError("The catch is by quarter and the effort by year. Name the yearly total with --catch.")
@@ -213,35 +202,6 @@ def _by_quarter(
     }
 
 
-def _index(table: Table, roles: Roles, column: str, times: np.ndarray, notes: list[str]) -> Index:
-    values, spread = table.numbers(column, notes), roles.indices[column]
-    errors = _log_errors(table, spread, values, notes) if spread else None
-    if limits := (roles.limits or {}).get(column):
-        low, high = (table.numbers(limit, notes, signed=True) for limit in limits)
-        if ((low > 0) & (high > low))[values > 0].all():
-            errors = np.log(np.where(values > 0, high, 1.0) / np.where(values > 0, low, 1.0)) / (2 * 1.96)
-    times, used = _dated(table, roles, column, values, times, notes), ~np.isnan(values)
-    return Index(times[used], values[used], None if errors is None else errors[used])
-
-
-def _dated(
-    table: Table, roles: Roles, column: str, values: np.ndarray, times: np.ndarray, notes: list[str]
-) -> np.ndarray:
-    """The times of one series: its own, or else the rows'."""
-    times = own_times(table, roles.own_times[column], notes) if column in roles.own_times else times
-    if (undated := ~np.isnan(values) & np.isnan(times)).any():
-        raise InputError(f"{table.place(undated.argmax(), column)} has no year. Give one, or remove the value.")
-    return times
-
-
-def _by_time(table: Table, roles: Roles, column: str, times: np.ndarray, notes: list[str]) -> dict[float, float]:
-    times = _dated(table, roles, column, values := table.numbers(column, notes), times, notes)
-    series = {time: value for time, value in zip(times, values, strict=True) if time == time}
-    if len(series) < np.isfinite(times).sum():
-        raise InputError(f'{table.source}: a year repeats in the times of "{column}". Give each once.')
-    return series
-
-
 def _times(table: Table, roles: Roles) -> np.ndarray:
     times, seen = times_of(table, roles), {}
     amounts = [
@@ -251,6 +211,8 @@ def _times(table: Table, roles: Roles) -> np.ndarray:
     ]
     for row, time in enumerate(times):
         if np.isnan(time) and any(cells[row].lower() not in MISSING for cells in amounts):
+            if roles.part and table.cells(roles.part)[row].lower() in MISSING:
+                raise InputError(f'{table.place(row, roles.part)} is blank. If the row is a total, write "total".')
             raise InputError(f"{table.place(row, roles.time)} has no year. Give one, or remove the row.")
         if time in seen:
             raise InputError(
@@ -267,30 +229,3 @@ def _repeat_remedy(table: Table, roles: Roles, times: np.ndarray) -> str:
         if len(pairs) == len(table.rows) and len(set(table.cells(column))) <= len(table.rows) / 2:
             return f'If "{column}" names different stocks, assess them with --by "{column}".'
     return "Give each year once."
-
-
-def _log_errors(table: Table, column: str, index: np.ndarray, notes: list[str]) -> np.ndarray | None:
-    """The standard errors of the log index, from CVs or from standard errors on either scale."""
-    spread, used = table.numbers(column, notes), index > 0
-    if np.isnan(spread[used]).all():
-        return None
-    if "cv" in words(column):
-        percent = np.nanmedian(spread[used]) > _LARGEST_LOG_ERROR
-        notes.append(f'"{column}" is read as a CV{", in percent" * bool(percent)}.')
-        return np.sqrt(np.log1p((spread / 100 if percent else spread) ** 2))
-    relative, known = spread / np.where(used, index, 1.0), used & (spread > 0)
-    if "log" not in column.lower() and _in_index_unit(spread[known], relative[known]):
-        notes.append(f'"{column}" is read in the unit of the index. If it is on the log scale, add "log" to its name.')
-        return relative
-    notes.append(f'"{column}" is read as an error on the log scale. If it is not, give a CV instead.')
-    return spread
-
-
-def _in_index_unit(errors: np.ndarray, relative: np.ndarray) -> bool:
-    """Judge by which reading gives a believable size. If both or neither do, by whether it follows the index."""
-    if not len(errors):
-        return False
-    as_log, as_natural = (_LEAST_LOG_ERROR < np.median(x) < _LARGEST_LOG_ERROR for x in (errors, relative))
-    if as_log != as_natural:
-        return bool(as_natural)
-    return bool(np.log(relative).std() < 0.5 * np.log(errors).std())

@@ -5,7 +5,20 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from jaxfish.core.errors import InputError, listing
-from jaxfish.io.headers import CLOCKS, HIGH, LOW, PARTS, WORDS, is_weight, limit_of, role_of, subject_of, words
+from jaxfish.io.cells import MISSING
+from jaxfish.io.headers import (
+    CLOCKS,
+    HIGH,
+    LOW,
+    PARTS,
+    WORDS,
+    file_words,
+    is_weight,
+    limit_of,
+    role_of,
+    subject_of,
+    words,
+)
 from jaxfish.io.table import Table
 
 FLAGS = "Name the columns with --time, --catch, --index or --effort."
@@ -123,13 +136,17 @@ def assign(table: Table, choices: Choices) -> Roles:
 
     quarters = () if choices.catch else _quarters(rest)
     time, clocks, part = _timing(table, rest, single("time"), chosen["time"])
+    if part and len(yearly := [c for c in having("catch") if _is_yearly_total(table, c, time)]) < len(having("catch")):
+        rest = {column: role for column, role in rest.items() if column not in yearly}
     weight = next((column for column in rest if clocks and is_weight(column)), None)
     loose = [c for c in having(None) if c not in (time, part, weight, *clocks, *quarters)]
     idle = [c for c in loose if _is_row_names(table, c) and c != "index"]
     numeric = [c for c in loose if c not in idle and c != "index" and table.holds_numbers(c)]
-    catch, about, spreads = single("catch"), set(words(table.source)), having("spread")
+    catch, about, spreads = single("catch"), file_words(table.source), having("spread")
     if catch is None and not choices.catch and (quarters or about & WORDS["catch"]):
         catch = next((c for c in numeric if words(c) in (["tot"], ["total"])), None)
+        lone = len(numeric) == 1 and not (quarters or having("index") or about & WORDS["index"])
+        catch = numeric[0] if lone else catch
     plain = [c for c in numeric if c != catch and not set(words(c)) & set().union(*WORDS.values())]
     if not choices.indices:
         lone = len(plain) == 1 and not having("index") and _limits(plain[0], having("limit"), True)
@@ -148,6 +165,14 @@ def assign(table: Table, choices: Choices) -> Roles:
     unclear = () if choices.indices or clocks else tuple(c for c in plain if c in unknown)
     found = Roles(time, catch, effort, errors, own_times, unknown, clocks, weight, part, quarters, limits, unclear)
     return found._replace(time_named=bool(chosen["time"]))
+
+
+def _is_yearly_total(table: Table, column: str, time: str) -> bool:
+    """Whether a column beside the quarters' catches holds one total for each year."""
+    filled = {
+        pair for pair in zip(table.cells(time), table.cells(column), strict=True) if pair[1].lower() not in MISSING
+    }
+    return bool({"total", "annual", "anual", "annuel"} & set(words(column))) and len(filled) == len(dict(filled))
 
 
 def lacks_years(table: Table, column: str) -> bool:
@@ -171,8 +196,8 @@ def _own_times(indices: list[str], effort: str | None, columns: list[str]) -> di
 def _quarters(columns: Iterable[str]) -> tuple[str, ...]:
     found = {}
     for column in columns:
-        rest = [word for word in words(column) if word not in WORDS["catch"]]
-        if len(rest) == 2 and rest[0] in ("q", "qtr", "quarter", "t", "trimestre") and rest[1] in "1234":
+        rest = sorted(set(words(column)) - WORDS["catch"] - {"st", "nd", "rd", "th", "er", "o"}, reverse=True)
+        if len(rest) == 2 and rest[0] in ("q", "qtr", "quarter", "t", "trimestre") and rest[1] in list("1234"):
             found[rest[1]] = column
     return tuple(found[number] for number in "1234") if set(found) == set("1234") else ()
 

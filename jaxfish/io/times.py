@@ -13,7 +13,10 @@ from jaxfish.io.headers import is_time, words
 from jaxfish.io.roles import Roles, lacks_years
 from jaxfish.io.table import Table
 
-_TOTALS = re.compile(r"(grand |sub)?(tota?l?e?s?|sum|suma|all|annual|mean|average|media|moyenne)\b.*", re.IGNORECASE)
+_TOTALS = re.compile(
+    r"(grand |sub)?(tota?l?e?s?|sum|suma|all|annual|anual|year|mean|average|media|moyenne)\b.*", re.IGNORECASE
+)
+_ROMAN = {"I": "1", "II": "2", "III": "3", "IV": "4"}
 _LEAST_YEARS, _FIRST_YEAR, _LAST_YEAR = 4, 1800, 2200
 
 
@@ -85,7 +88,7 @@ def _shares(table: Table, column: str) -> np.ndarray:
     count = 12 if words(column)[0] in ("month", "mes", "mois") else 4
     names, shares = [name.lower() for name in calendar.month_abbr], []
     for row, cell in enumerate(table.cells(column)):
-        found = re.fullmatch(r"[A-Za-z]* ?(\d\d?)(\.0)?", cell)
+        found = re.fullmatch(r"[A-Za-z]* ?(\d\d?)(\.0|[TtQq])?", _ROMAN.get(cell, cell))
         part = int(found[1]) if found else names.index(cell[:3].lower()) if cell[:3].lower() in names else 0
         if not 1 <= part <= count and cell.lower() not in MISSING:
             raise InputError(f'{table.place(row, column)}: "{cell[:40]}" must be from 1 to {count}.')

@@ -140,6 +140,48 @@ def test_an_index_is_joined_by_its_own_times(file, header):
     assert jf.read(file(text)).indices[header[1]].time.tolist() == [2001, 2002]
 
 
+def test_a_yearly_index_on_each_quarter_s_row_counts_once():
+    table = pd.DataFrame({"year": np.repeat([2000, 2001], 4), "quarter": [1, 2, 3, 4] * 2, "catch": 1})
+    index = jf.read(table.assign(cpue=np.repeat([5, 6], 4))).indices["cpue"]
+    assert index.time.tolist() == [2000, 2001] and index.value.tolist() == [5, 6]
+    assert len(jf.read(table.assign(cpue=[5, 5, 5, 5, 6, 6, 6, 7])).indices["cpue"].time) == 8
+
+
+def three_files(folder, name, errors, cpue="Yr,JPN,TAI\n1993,1,\n1991,2,3\n1992,NA,4\n"):
+    texts = {"catchSWO.csv": "Yr,Swordfish\n1991,5\n1992,6\n1993,7\n", "cpueSWO.csv": cpue, name: errors}
+    for path, text in texts.items():
+        (folder / path).write_text(text)
+    return [folder / path for path in texts]
+
+
+@pytest.mark.parametrize(
+    ("name", "errors"),
+    [
+        ("seSWO.csv", "Yr,JPN,TAI\n1991,.2,.3\n1992,NA,.4\n1993,.1,\n"),
+        ("swoSE.csv", "Year,tai,jpn\n1991,.3,.2\n1992,.4,NA\n1993,,.1\n"),
+        ("errors.csv", "Yr;JPN;TAI\n1991,0;0,2;0,3\n1992,0;-999;0,4\n1993,0;0,1;\n"),
+        ("se.csv", '"","Yr","JPN","TAI"\n"1",1992,NA,.4\n"2",1991,.2,.3\n"3",1993,.1,NA\n'),
+    ],
+)
+def test_a_file_of_errors_is_joined_by_year_and_by_name(tmp_path, name, errors):
+    data = jf.read(*three_files(tmp_path, name, errors))
+    assert data.catch.tolist() == [5, 6, 7]
+    assert {name: index.se.tolist() for name, index in data.indices.items()} == {"JPN": [0.2, 0.1], "TAI": [0.3, 0.4]}
+
+
+def test_errors_in_a_file_that_does_not_say_so_are_never_indices(tmp_path):
+    text = "Yr,cpue_a,cpue_b\n1991,.2,.3\n1992,.2,.4\n"
+    with pytest.raises(jf.InputError, match='put "se" or "cv" in its name'):
+        jf.read(*three_files(tmp_path, "noise.csv", text, text))
+
+
+def test_a_file_of_errors_keeps_stocks_apart(tmp_path):
+    (tmp_path / "data.csv").write_text("stock,year,catch,cpue\na,1991,1,9\na,1992,1,8\nb,1991,1,9\nb,1992,1,8\n")
+    (tmp_path / "se.csv").write_text("stock,year,cpue\nb,1991,.3\nb,1992,.3\na,1991,.1\na,1992,.1\n")
+    stocks = jf.read(tmp_path / "data.csv", tmp_path / "se.csv", by="stock")
+    assert [stock.indices["cpue"].se[0] for stock in stocks.values()] == [0.1, 0.3]
+
+
 def test_survey_dates_without_a_year_leave_the_index_in_its_row(file):
     data = jf.read(file("year,catch,survey date,survey\n1990,1,3-Jul,5\n1991,1,9-Jul,6\n"))
     assert data.indices["survey"].time.tolist() == [1990, 1991]
@@ -271,6 +313,12 @@ def test_arbitrary_bytes_never_give_a_traceback(file, content, magic):
     "content",
     [
         "year,Q1,Q2,Q3,Q4,Total\n2000,1,2,3,4,10\n2001,5,6,7,8,26\n",
+        "año,1T,2T,3T,4T,Total\n2000,1,2,3,4,10\n2001,5,6,7,8,26\n",
+        "year,1st quarter,2nd quarter,3rd quarter,4th quarter,Landings\n2000,1,2,3,4,10\n2001,5,6,7,8,26\n",
+        "year,trimestre,catch,total catch\n"
+        + "".join(
+            f"{2000 + i // 4},{q},{i + 1},{10 + i // 4 * 16}\n" for i, q in enumerate(2 * ["I", "II", "III", "IV"])
+        ),
         "year,quarter,catch\n"
         + "".join(f"{2000 + i // 4},Q{i % 4 + 1},{i + 1}\n" for i in range(8))
         + "2000,Total,10\n",
