@@ -63,8 +63,8 @@ elif __name__ == "__main__":
         print(
             f"{count} {kind} runs: {seconds[count]:.1f} s, {seconds[count] / count * 1e6:.0f} us each, {memory:.2f} GB"
         )
-    alone = case("production", 100_000, "one-core")[0]
-    print(f"{cores()} cores give {10 * alone / seconds[1_000_000]:.2f} times the throughput of one")
+    alone = case("production", 1_000_000, "one-core")[0]
+    print(f"{cores()} cores give {alone / seconds[1_000_000]:.2f} times the throughput of one")
     count = 100_000 * int(np.ceil(650 / seconds[1_000_000]))
     local, (dask, _, driver) = case("production", count)[0], case("production", count, "dask")
     print(f"{count} production runs: {local:.0f} s on threads, and {dask:.0f} s on Dask: {dask / local - 1:+.0%}")

@@ -31,9 +31,14 @@ WORDS = {
 PARTS = {"quarter", "qtr", "q", "trimestre", "season", "month", "mes", "mois"}
 _DATES = {"date", "fecha", "data"}
 _SPICT_TIMES = {"timei": "obsi", "timee": "obse", "stdevfaci": "obsi"}
-CLOCKS = {*_DATES, "day", "days", "week", "weeks", "month", "months", "period", "pass"}
-# A header with one of these words may be a ratio, a logarithm, a count or a time, and not the series that it names.
-_DOUBTS = {"log", "ln", "per", "rate", "anomaly", "timing", "month", "std", "n"}
+UNITS = {
+    "day": {"day", "days", "dia", "jour"},
+    "week": {"week", "weeks", "semana", "semaine"},
+    "month": {"month", "months", "mes", "mois"},
+}
+CLOCKS = {*_DATES, "period", "pass"}.union(*UNITS.values())
+# With one of these words a header may be a ratio, a log, a count, a sum or a time, and not the series that it names.
+_DOUBTS = {"log", "ln", "per", "rate", "anomaly", "timing", "month", "std", "n", "cum", "cumulative", "acumulada"}
 _SAMPLING = {"hauls", "tows", "stations", "sets", "trips", "samples", "vessels", "lances", "depth", "temperature"}
 _FILLERS = {"95", "limit", "bound"}
 # Errors and limits that are spelled out, or written as R does. The last is any other quantile but the median.

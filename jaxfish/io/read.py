@@ -12,6 +12,7 @@ from jaxfish.core.errors import InputError, listing, require_choice
 from jaxfish.core.observations import Observations
 from jaxfish.io.cells import MISSING
 from jaxfish.io.error_file import with_errors
+from jaxfish.io.headers import is_time
 from jaxfish.io.roles import FLAGS, Choices, Roles, assign, find_column, quoted
 from jaxfish.io.seasons import STEPS, season_observations
 from jaxfish.io.series import by_time, index_of
@@ -178,6 +179,7 @@ def _observations(sources: list[_Source], name: str, step: str | None) -> Observ
 def _unused(table: Table, roles: Roles) -> tuple[str, ...]:
     remedy = "" if roles.clocks else " If one is an index, name it with --index."
     numeric = [column for column in roles.unknown if table.holds_numbers(column)]
+    numeric = [column for column in numeric if not (roles.clocks and is_time(column))]
     return (f"{table.source}: {quoted(numeric)} not used.{remedy}",) if numeric else ()
 
 

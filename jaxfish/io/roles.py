@@ -109,8 +109,10 @@ def _timing(
         ),
         None,
     )
-    if time and time not in clocks and len(set(table.cells(time))) > 1:
-        return time, [], part if len(set(table.cells(time))) < len(table.rows) else None
+    count = len(set(table.cells(time))) if time and time not in clocks else 0
+    over_new_year = count == 2 < len(table.rows) and clocks and not part
+    if time and count > 1 and not over_new_year:
+        return time, [], part if count < len(table.rows) else None
     if (time := next(iter(clocks), time)) is None:
         raise InputError(f"{table.source} has no year column among {quoted(table.header)}. {FLAGS}")
     return time, clocks, None

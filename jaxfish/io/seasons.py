@@ -1,5 +1,6 @@
 """Read a table whose rows are the days, weeks or months of one season."""
 
+import calendar
 import datetime
 from typing import NamedTuple
 
@@ -7,11 +8,12 @@ import numpy as np
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.observations import Observations
-from jaxfish.io.headers import words
+from jaxfish.io.headers import UNITS, WORDS, words
 from jaxfish.io.roles import Roles
 from jaxfish.io.table import Table
 
 STEPS = {"day": 1 / 365, "week": 7 / 365, "month": 1 / 12}
+_IN_A_YEAR = {"day": 365, "week": 52, "month": 12}
 _MOST_YEARS = 2
 _MOST_ROWS = 20_000
 
@@ -48,15 +50,38 @@ def _clock(table: Table, columns: list[str], step: str | None) -> _Clock:
     numbered = [column for column in columns if not {"date", "fecha"} & set(words(column))]
     if not numbered:
         raise InputError(f"{table.place(0, columns[0])}: the dates are unclear. Write them as 2024-03-28.")
-    units = {
-        column: next((unit for unit in STEPS if {unit, f"{unit}s"} & set(words(column))), None) for column in numbered
-    }
-    column = max(numbered, key=lambda column: units[column] is not None)
+    units = {column: next((unit for unit in STEPS if UNITS[unit] & set(words(column))), None) for column in numbered}
+    column = max(numbered, key=lambda column: (units[column] is not None, -len(words(column))))
     numbers = table.numbers(column, [])
     broken = ~(numbers % 1 == 0) | (numbers - np.nanmin(numbers, initial=np.inf) > _MOST_ROWS)
     if broken.any():
         raise InputError(f"{table.place(broken.argmax(), column)} must be a whole number that counts the rows.")
-    return _Clock(column, (numbers - numbers.min()).astype(int), STEPS.get(step or units[column] or ""))
+    numbers = _counted_on(table, column, numbers, unit := step or units[column] or "")
+    return _Clock(column, (numbers - numbers.min()).astype(int), STEPS.get(unit))
+
+
+def _counted_on(table: Table, column: str, numbers: np.ndarray, unit: str) -> np.ndarray:
+    """Numbers that start again at a new year or month would sort a season's end before its start."""
+    year = next((name for name in table.header if name != column and set(words(name)) & WORDS["time"]), None)
+    years = table.numbers(year, []) if year and table.holds_numbers(year) else np.zeros(len(numbers))
+    if len(set(years)) == 2:
+        if np.ptp(years) != 1 or not unit:
+            raise InputError(f'{table.source}: "{year}" and "{column}" do not make one season. Give dates instead.')
+        first = years == years.min()
+        length = _IN_A_YEAR[unit] + (unit == "day" and calendar.isleap(int(years.min())))
+        return (
+            numbers
+            if numbers[~first].min() > numbers[first].max()
+            else numbers + ~first * max(length, numbers[first].max())
+        )
+    cycle = 31 if unit == "day" and numbers.max() <= 31 else _IN_A_YEAR.get(unit, np.inf)
+    in_order = len(set(np.sign(np.diff(numbers)))) <= 1
+    if not in_order and np.diff(np.sort(numbers)).max() > cycle - np.ptp(numbers) > -1:
+        raise InputError(
+            f'{table.source}: "{column}" seems to start again after {numbers.max():g}. '
+            "Count on from there, or give dates. If it does not, sort the rows."
+        )
+    return numbers
 
 
 def season_observations(table: Table, roles: Roles, step: str | None, name: str) -> Observations:

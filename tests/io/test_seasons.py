@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 
 import jaxfish as jf
@@ -59,3 +60,27 @@ def test_mortality_needs_a_known_row_length(read):
 def test_mistakes_are_named(read, text, message):
     with pytest.raises(jf.InputError, match=message):
         read(text)
+
+
+def season_of(**clock):
+    return jf.read(pd.DataFrame(clock | {"catch": [9, 8, 7, 6], "effort": 1})[::-1])
+
+
+@pytest.mark.parametrize(
+    "clock",
+    [
+        {"year": [2020, 2020, 2021, 2021], "week": [51, 52, 1, 2]},
+        {"year": [2020, 2020, 2021, 2021], "week": [52, 53, 1, 2]},
+        {"year": [2020, 2020, 2021, 2021], "week": [1, 2, 3, 4]},
+        {"año": [2020, 2020, 2021, 2021], "día": [365, 366, 1, 2]},
+        {"Days at sea": [9, 2, 5, 7], "Semaine": [1, 2, 3, 4], "Cumulative catch": [9, 17, 24, 30]},
+    ],
+)
+def test_a_season_keeps_its_order(clock):
+    assert season_of(**clock).catch.tolist() == [9, 8, 7, 6]
+
+
+@pytest.mark.parametrize("clock", [{"week": [51, 52, 1, 2]}, {"month": [11, 12, 1, 2]}, {"day": [29, 30, 1, 2]}])
+def test_numbers_that_start_again_are_not_sorted(clock):
+    with pytest.raises(jf.InputError, match="seems to start again"):
+        season_of(**clock)
