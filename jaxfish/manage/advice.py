@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.core.interfaces import State, Stock
+from jaxfish.core.observations import Observations
 from jaxfish.estimate.fit import SUBSTEPS
 from jaxfish.estimate.likelihood import SOLVERS
 from jaxfish.estimate.result import Fit
@@ -17,11 +18,24 @@ from jaxfish.solve.march import stride
 
 CLOSE_BELOW = 0.3
 TRIGGER = 0.5
+_FAR_BEYOND = 2
 RULE = f"Fmsy, cut in proportion below {TRIGGER} Bmsy, and 0 below {CLOSE_BELOW} Bmsy; no allowance for error"
 
 
 def no_advice() -> dict[str, Any]:
     return dict.fromkeys(("catch", "year", "f", "b_over_bmsy", "catch_at_f_msy", "rule"))
+
+
+def beyond_record(catch: float | None, data: Observations) -> tuple[str, ...]:
+    """A warning, if the advice lies far beyond any yearly catch that the stock is known to have borne."""
+    years = np.floor(data.time - data.time[0] + 1e-6).astype(int)
+    most = np.bincount(years, np.nan_to_num(data.catch)).max()
+    if catch is None or not catch > _FAR_BEYOND * most > 0:
+        return ()
+    return (
+        f"The advice is {catch / most:.1f} times the largest yearly catch on record, {most:.5g}. "
+        "No data show that the stock can bear it. Raise catches in steps, if at all.",
+    )
 
 
 def advise(fit: Fit, method: str) -> dict[str, Any]:

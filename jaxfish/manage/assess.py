@@ -14,7 +14,7 @@ from jaxfish.core.status import Status
 from jaxfish.estimate.fit import INTERVALS, require_float64, require_observations
 from jaxfish.estimate.result import Estimate
 from jaxfish.estimate.setup import checked_timing
-from jaxfish.manage.advice import no_advice
+from jaxfish.manage.advice import beyond_record, no_advice
 from jaxfish.manage.assessment import Assessment, Source
 from jaxfish.manage.many import assess_many
 from jaxfish.manage.screening import Screening
@@ -133,7 +133,7 @@ def _setting(name: str, given: Any) -> float | None:
 
 def _assessed(name: str, data: Observations, settings: dict[str, Any], plan: Any, threads: int) -> Assessment:
     fit, estimates, warnings, diagnostics, advice = plan.run(data, threads)
-    findings = estimates, warnings, diagnostics, advice
+    findings = estimates, (*beyond_record(advice["catch"], data), *warnings), diagnostics, advice
     return Assessment(
         name, settings["method"], fit.objective, *findings, Source(data, settings, fit), status=fit.status
     )

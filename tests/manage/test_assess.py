@@ -23,6 +23,13 @@ def test_advice_on_a_healthy_stock_is_the_catch_at_fmsy(method):
     assert advice["year"] == 2015
 
 
+def test_advice_far_beyond_the_catches_on_record_comes_with_a_warning():
+    light = jf.assess(simulated(CATCH / 4, sigma=0), method="annual")
+    times = 0.2 * biomass_path([*CATCH / 4, 0], 100, 1000)[-1] / (CATCH / 4).max()
+    assert light.warnings[0].startswith(f"The advice is {times:.1f} times the largest yearly catch")
+    assert not any("on record" in warning for warning in jf.assess(simulated(), method="annual").warnings)
+
+
 @pytest.mark.parametrize(("years", "share"), [(22, lambda b: b / 0.5), (25, lambda b: 0)])
 def test_advice_falls_with_a_depleted_stock(years, share):
     catch = np.full(years, 120.0)
