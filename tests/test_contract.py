@@ -10,6 +10,8 @@ from pairs import EVERY_PAIR, REFUSED, STEADY_PAIRS, build, covering, run
 
 ONES = np.ones(2)
 COVER = covering(STEADY_PAIRS)
+QUICK = {*COVER, *covering(EVERY_PAIR), *EVERY_PAIR[::4]}
+PAIRS = [pytest.param(pair, id="-".join(pair), marks=() if pair in QUICK else pytest.mark.slow) for pair in EVERY_PAIR]
 
 
 def assert_stays(steady):
@@ -20,7 +22,7 @@ def assert_stays(steady):
     np.testing.assert_allclose(later.catch[-1], 2 * steady.yield_rate, rtol=1e-8, atol=1e-12)
 
 
-@pytest.mark.parametrize("pair", EVERY_PAIR, ids="-".join)
+@pytest.mark.parametrize("pair", PAIRS)
 def test_a_run_keeps_the_contract(pair):
     program = jax.jit(lambda x, unit: run(pair, x, unit, save_every=1 / 256))
     base = program(ONES, 1.0)
@@ -48,7 +50,7 @@ def test_a_run_keeps_the_contract(pair):
     assert broken.status == "bad_input" and np.isnan(broken.catch).all()
 
 
-@pytest.mark.parametrize("pair", EVERY_PAIR, ids="-".join)
+@pytest.mark.parametrize("pair", PAIRS)
 def test_an_equilibrium_keeps_the_contract(pair):
     if pair not in STEADY_PAIRS:
         with pytest.raises(jf.InputError, match="no steady state"):
