@@ -39,7 +39,10 @@ UNITS = {
 CLOCKS = {*_DATES, "period", "pass"}.union(*UNITS.values())
 # With one of these words a header may be a ratio, a log, a count, a sum or a time, and not the series that it names.
 _DOUBTS = {"log", "ln", "per", "rate", "anomaly", "timing", "month", "std", "n", "cum", "cumulative", "acumulada"}
+_MODELLED = {"predicted", "pred", "fitted", "fit", "expected", "residual", "residuals", "resid"}
 _SAMPLING = {"hauls", "tows", "stations", "sets", "trips", "samples", "vessels", "lances", "depth", "temperature"}
+_NOT_TAKEN = {"limit", "advice", "advised", "tac", "quota", "allowable", "recommended"}
+_PER_YEAR = re.compile(r"(/ ?|[ _.]per[ _.])(year|yr|año|ano|an)\b", re.IGNORECASE)
 _FILLERS = {"95", "limit", "bound"}
 # Errors and limits that are spelled out, or written as R does. The last is any other quantile but the median.
 _SPELLINGS = {
@@ -69,6 +72,7 @@ def _unless_unit(bracket: re.Match[str]) -> str:
 def words(header: str) -> list[str]:
     """A header's words, in lower case and without accents or a bracketed unit."""
     header = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", header[:200])
+    header = _PER_YEAR.sub("", header)
     for pattern, word in _SPELLINGS.items():
         header = re.sub(pattern, word, header, flags=re.IGNORECASE)
     return _split(re.sub(r"[(\[].*?[)\]]", _unless_unit, header))
@@ -79,6 +83,11 @@ def file_words(name: str) -> set[str]:
     return set(words(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)))
 
 
+def _is_catch_rate(words: list[str]) -> bool:
+    per_effort = words[:2] == ["catch", "per"] and bool({"effort", "unit"} & set(words))
+    return per_effort or words in (["catch", "rate"], ["survey", "catch", "rate"])
+
+
 def role_of(header: str) -> str | None:
     found = {"cpue" if re.fullmatch("[cl]pue[a-z]", word) else word for word in words(header)}
     if found & {"timei", "timee"}:
@@ -86,7 +95,7 @@ def role_of(header: str) -> str | None:
     roles = [role for role, known in WORDS.items() if found & known]
     if roles[:1] in (["spread"], ["limit"]):
         return roles[0]
-    if words(header) == ["catch", "rate"] or (words(header)[:2] == ["catch", "per"] and found & {"effort", "unit"}):
+    if _is_catch_rate(words(header)):
         return "index"
     if roles == ["index", "effort"] and found & WORDS["index"] == {"index"}:
         return "effort"
@@ -94,9 +103,10 @@ def role_of(header: str) -> str | None:
         roles in (["index"], ["effort"]) and found & {"date", "fecha"}
     ):
         return "own time"
-    ratio = roles == ["catch"] and "/" in re.sub(r"[(\[].*?[)\]]", "", header)
-    doubts = _DOUBTS | _SAMPLING if roles == ["index"] else _DOUBTS
-    doubted = ratio or found & doubts or re.search(r"[(\[] *(log|ln)", header.lower())
+    ratio = roles == ["catch"] and "/" in re.sub(r"[(\[].*?[)\]]", "", _PER_YEAR.sub("", header))
+    doubts = _DOUBTS | _MODELLED | (_SAMPLING if roles == ["index"] else _NOT_TAKEN)
+    doubts -= {"per"} if found & {"cpue", "lpue"} else set()
+    doubted = ratio or found & doubts or words(header)[:1] == ["by"] or re.search(r"[(\[] *(log|ln)", header.lower())
     return roles[0] if len(roles) == 1 and not doubted else None
 
 

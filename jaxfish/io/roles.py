@@ -85,12 +85,12 @@ def _looks_like_years(table: Table, column: str) -> bool:
 
 
 def _is_row_names(table: Table, column: str) -> bool:
-    unnamed = re.fullmatch(r"column \d+|X|Unnamed: 0|\.\.\.1", column) or column == "index"
+    unnamed = re.fullmatch(r"column \d+|X|Unnamed: 0|\.\.\.1", column) or column.lower() == "index"
     cells = table.cells(column)
     counts = len(cells) > 1 and all(cell.isdigit() for cell in cells) and len(set(cells)) == len(cells)
     leads = all(name.startswith("column ") for name in table.header[: table.header.index(column)])
     in_order = counts and cells in ([str(i + first) for i in range(len(cells))] for first in (0, 1))
-    return bool(unnamed) and (not any(cells) or (in_order if column == "index" else counts and leads))
+    return bool(unnamed) and (not any(cells) or (in_order if column.lower() == "index" else counts and leads))
 
 
 def _timing(
@@ -122,9 +122,8 @@ def assign(table: Table, choices: Choices) -> Roles:
     chosen = {role: name and find_column(table, name) for role, name in choices._asdict().items() if role != "indices"}
     indices = [column for name in choices.indices if (column := find_column(table, name))]
     rest = {column: role_of(column) for column in table.header if column not in (*chosen.values(), *indices)}
-    rest = {
-        column: None if column == "index" and _is_row_names(table, column) else role for column, role in rest.items()
-    }
+    counters = [column for column in rest if column.lower() == "index" and _is_row_names(table, column)]
+    rest |= dict.fromkeys(counters)
 
     def having(role: str | None) -> list[str]:
         return [column for column, found in rest.items() if found == role]
@@ -142,8 +141,8 @@ def assign(table: Table, choices: Choices) -> Roles:
         rest = {column: role for column, role in rest.items() if column not in yearly}
     weight = next((column for column in rest if clocks and is_weight(column)), None)
     loose = [c for c in having(None) if c not in (time, part, weight, *clocks, *quarters)]
-    idle = [c for c in loose if _is_row_names(table, c) and c != "index"]
-    numeric = [c for c in loose if c not in idle and c != "index" and table.holds_numbers(c)]
+    idle = [c for c in loose if _is_row_names(table, c) and c not in counters]
+    numeric = [c for c in loose if c not in idle and c not in counters and table.holds_numbers(c)]
     catch, about, spreads = single("catch"), file_words(table.source), having("spread")
     if catch is None and not choices.catch and (quarters or about & WORDS["catch"]):
         catch = next((c for c in numeric if words(c) in (["tot"], ["total"])), None)

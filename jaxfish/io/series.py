@@ -10,10 +10,24 @@ from jaxfish.io.table import Table
 from jaxfish.io.times import own_times
 
 _LEAST_LOG_ERROR, _LARGEST_LOG_ERROR = 0.005, 2.0
+_OUT_OF_RANGE = 20  # Times the largest of the other values.
+
+
+def _amounts(table: Table, column: str, notes: list[str]) -> np.ndarray:
+    values = table.numbers(column, notes)
+    nines = np.isin(values, (999, 9999, 99999))
+    if (
+        coded := nines & (values > _OUT_OF_RANGE * np.nanmax(values[~nines], initial=0)) & (values[~nines] > 0).any()
+    ).any():
+        raise InputError(
+            f"{table.place(coded.argmax(), column)}: {values[coded][0]:g} looks like a code for a missing value. "
+            "Leave it blank, or correct it."
+        )
+    return values
 
 
 def by_time(table: Table, roles: Roles, column: str, times: np.ndarray, notes: list[str]) -> dict[float, float]:
-    times = _dated(table, roles, column, values := table.numbers(column, notes), times, notes)
+    times = _dated(table, roles, column, values := _amounts(table, column, notes), times, notes)
     series = {time: value for time, value in zip(times, values, strict=True) if time == time}
     if len(series) < np.isfinite(times).sum():
         raise InputError(f'{table.source}: a year repeats in the times of "{column}". Give each once.')
@@ -21,7 +35,7 @@ def by_time(table: Table, roles: Roles, column: str, times: np.ndarray, notes: l
 
 
 def index_of(table: Table, roles: Roles, column: str, times: np.ndarray, notes: list[str]) -> Index:
-    values, spread = table.numbers(column, notes), roles.indices[column]
+    values, spread = _amounts(table, column, notes), roles.indices[column]
     errors = _log_errors(table, spread, values, notes) if spread else None
     if limits := (roles.limits or {}).get(column):
         low, high = (table.numbers(limit, notes, signed=True) for limit in limits)

@@ -38,7 +38,7 @@ def times_of(table: Table, roles: Roles) -> np.ndarray:
     cells = table.cells(roles.time)
     if all(quarters := [re.fullmatch(r"(\d{4})[ _-]?[QqTt]([1-4])", cell) for cell in cells]):
         return np.array([int(found[1]) + (int(found[2]) - 1) / 4 for found in quarters])  # pyright: ignore
-    split = [re.fullmatch(r"(\d{4})[/-](\d\d|\d{4})", cell) for cell in cells]
+    split = [re.fullmatch(r"(\d{4})[/\u2013-](\d\d|\d{4})", cell) for cell in cells]
     if all(found and int(found[2]) % 100 == (int(found[1]) + 1) % 100 for found in split):
         return np.array([float(cell[:4]) for cell in cells])
     if dates := table.dates(roles.time):

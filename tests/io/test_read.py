@@ -182,6 +182,12 @@ def test_a_file_of_errors_keeps_stocks_apart(tmp_path):
     assert [stock.indices["cpue"].se[0] for stock in stocks.values()] == [0.1, 0.3]
 
 
+@pytest.mark.parametrize("header", ["Landings t/year,cpue.kg.per.day", "Catch per year,Survey catch rate"])
+def test_a_unit_outside_brackets_hides_no_role(file, header):
+    data = jf.read(file(f"year,{header}\n1990\u201391,5,2\n1991\u201392,6,3\n"))
+    assert data.time.tolist() == [1990, 1991] and data.catch.tolist() == [5, 6] and len(data.indices) == 1
+
+
 def test_survey_dates_without_a_year_leave_the_index_in_its_row(file):
     data = jf.read(file("year,catch,survey date,survey\n1990,1,3-Jul,5\n1991,1,9-Jul,6\n"))
     assert data.indices["survey"].time.tolist() == [1990, 1991]
@@ -240,6 +246,7 @@ def test_the_swordfish_file_has_seven_indices_with_their_errors():
         ('year,catch\n2000,1\n2001,"12,5,3"\n', 'stock.csv, row 3, column "catch": "12,5,3" is not a number'),
         ('year,catch\n2000,"1,234"\n', "could be a decimal or thousands.*--decimal"),
         ("year;catch\n2000;1.200\n2001;950\n", "could be a decimal or thousands"),
+        ("year,catch,cpue\n2000,999,2\n2001,800,9999\n", 'row 3, column "cpue": 9999 looks like a code'),
         ("year,catch\n2000,inf\n", "not a number"),
         ("year,catch\n2000,-5\n", 'row 2, column "catch": -5 is negative'),
         ("year,catch\n2000,1,5\n", "row 2 has 3 cells"),
