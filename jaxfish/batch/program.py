@@ -69,7 +69,7 @@ class Sketch(NamedTuple):
     def digest(self) -> str:
         """Of the whole calculation and every constant in it, and not of its source or its name."""
         lowered = jax.jit(jax.extend.core.jaxpr_as_fun(self.jaxpr), keep_unused=True).trace(*self.jaxpr.in_avals)
-        held = b"".join(as_numbers(leaf).tobytes() for leaf in jax.tree.leaves(self.held))
+        held = b"".join(as_numbers(leaf).tobytes() for leaf in jax.tree.leaves(self.held)) + _constants(self.jaxpr, {})
         return hashlib.sha256(lowered.lower(lowering_platforms=("cpu",)).as_text().encode() + held).hexdigest()
 
     def chunk_size(self, count: int, memory: float) -> int:
@@ -79,6 +79,18 @@ class Sketch(NamedTuple):
         if jax.default_backend() == "cpu":
             most = min(most, _CPU_CHUNK, _CPU_BYTES / each, 2 * count / _LEAST_CHUNKS)
         return 2 ** int(math.log2(max(most, jax.local_device_count(), 1)))
+
+
+def _constants(jaxpr: Any, known: dict[int, bytes]) -> bytes:
+    """A digest of the arrays within a calculation, at any depth. Newer JAX leaves large ones out of its text."""
+    if id(jaxpr) not in known:
+        core, steps = jax.extend.core, jaxpr.eqns
+        literals = (x.val for step in steps for x in step.invars if isinstance(x, core.Literal) and x.aval.shape)
+        digest = hashlib.sha256(b"".join(as_numbers(x).tobytes() for x in (*getattr(jaxpr, "consts", ()), *literals)))
+        for step in steps:
+            digest.update(b"".join(_constants(inner, known) for inner in core.jaxprs_in_params(step.params)))
+        known[id(jaxpr)] = digest.digest()
+    return known[id(jaxpr)]
 
 
 class Fresh:

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -87,9 +88,10 @@ def test_a_full_disk_is_a_clear_error_and_loses_nothing(tmp_path, monkeypatch):
     assert done.items() <= stamps(tmp_path).items()
 
 
-def test_a_store_of_anything_else_is_refused(tmp_path):
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["plain", "jitted"])
+def test_a_store_of_anything_else_is_refused(tmp_path, wrap):
     def scaled(weights):
-        return lambda x: x * jnp.asarray(weights).sum()
+        return wrap(lambda x: x * jnp.asarray(weights).sum())
 
     weights = np.ones(5000)
     jf.sweep(scaled(weights), X, store=tmp_path / "s")
