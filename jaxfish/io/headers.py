@@ -1,5 +1,6 @@
 """What the words of a column's header say that it holds."""
 
+import functools
 import re
 import unicodedata
 
@@ -29,14 +30,14 @@ WORDS = {
     "time": {"year", "years", "yr", "time", "ano", "anos", "anio", "annee", "annees", "timec"},
 }
 PARTS = {"quarter", "qtr", "q", "trimestre", "season", "month", "mes", "mois"}
-_DATES = {"date", "fecha", "data"}
+DATES = {"date", "fecha"}
 _SPICT_TIMES = {"timei": "obsi", "timee": "obse", "stdevfaci": "obsi"}
 UNITS = {
     "day": {"day", "days", "dia", "jour"},
     "week": {"week", "weeks", "semana", "semaine"},
     "month": {"month", "months", "mes", "mois"},
 }
-CLOCKS = {*_DATES, "period", "pass"}.union(*UNITS.values())
+CLOCKS = {*DATES, "data", "period", "pass"}.union(*UNITS.values())
 # With one of these words a header may be a ratio, a log, a count, a sum or a time, and not the series that it names.
 _DOUBTS = {"log", "ln", "per", "rate", "anomaly", "timing", "month", "std", "n", "cum", "cumulative", "acumulada"}
 _MODELLED = {"predicted", "pred", "fitted", "fit", "expected", "residual", "residuals", "resid"}
@@ -71,11 +72,16 @@ def _unless_unit(bracket: re.Match[str]) -> str:
 
 def words(header: str) -> list[str]:
     """A header's words, in lower case and without accents or a bracketed unit."""
-    header = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", header[:200])
+    return list(_words(header[:200]))
+
+
+@functools.lru_cache(maxsize=4096)
+def _words(header: str) -> tuple[str, ...]:
+    header = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", header)
     header = _PER_YEAR.sub("", header)
     for pattern, word in _SPELLINGS.items():
         header = re.sub(pattern, word, header, flags=re.IGNORECASE)
-    return _split(re.sub(r"[(\[].*?[)\]]", _unless_unit, header))
+    return tuple(_split(re.sub(r"[(\[].*?[)\]]", _unless_unit, header)))
 
 
 def file_words(name: str) -> set[str]:
@@ -99,9 +105,7 @@ def role_of(header: str) -> str | None:
         return "index"
     if roles == ["index", "effort"] and found & WORDS["index"] == {"index"}:
         return "effort"
-    if roles in (["index", "time"], ["effort", "time"]) or (
-        roles in (["index"], ["effort"]) and found & {"date", "fecha"}
-    ):
+    if roles in (["index", "time"], ["effort", "time"]) or (roles in (["index"], ["effort"]) and found & DATES):
         return "own time"
     ratio = roles == ["catch"] and "/" in re.sub(r"[(\[].*?[)\]]", "", _PER_YEAR.sub("", header))
     doubts = _DOUBTS | _MODELLED | (_SAMPLING if roles == ["index"] else _NOT_TAKEN)
@@ -111,7 +115,7 @@ def role_of(header: str) -> str | None:
 
 
 def is_time(header: str) -> bool:
-    return bool(set(words(header)) & {*WORDS["time"], "timei", "timee", "date", "fecha"})
+    return bool(set(words(header)) & {*WORDS["time"], "timei", "timee", *DATES})
 
 
 def is_weight(column: str) -> bool:
@@ -126,4 +130,4 @@ def limit_of(limit: str) -> list[str]:
 def subject_of(spread: str) -> list[str]:
     """The words for what a column gives the errors or the times of."""
     spelled = (_SPICT_TIMES.get(word, word) for word in words(spread))
-    return [word for word in spelled if word not in WORDS["spread"] | WORDS["time"] | {"log", "date", "fecha"}]
+    return [word for word in spelled if word not in WORDS["spread"] | WORDS["time"] | DATES | {"log"}]

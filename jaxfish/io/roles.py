@@ -8,6 +8,7 @@ from jaxfish.core.errors import InputError, listing
 from jaxfish.io.cells import MISSING
 from jaxfish.io.headers import (
     CLOCKS,
+    DATES,
     HIGH,
     LOW,
     PARTS,
@@ -179,7 +180,7 @@ def _is_yearly_total(table: Table, column: str, time: str) -> bool:
 def lacks_years(table: Table, column: str) -> bool:
     """Whether it holds dates such as "15 Jul", which cannot place a series in time."""
     dated = any(re.search(r"\d{4}|\d\W\w+\W\d", cell[:60]) for cell in table.cells(column))
-    return bool({"date", "fecha"} & set(words(column))) and not dated
+    return bool(DATES & set(words(column))) and not dated
 
 
 def _own_times(indices: list[str], effort: str | None, columns: list[str]) -> dict[str, str]:

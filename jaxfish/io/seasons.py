@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.observations import Observations
-from jaxfish.io.headers import UNITS, WORDS, words
+from jaxfish.io.headers import DATES, UNITS, WORDS, words
 from jaxfish.io.roles import Roles
 from jaxfish.io.table import Table
 
@@ -47,7 +47,7 @@ def _clock(table: Table, columns: list[str], step: str | None) -> _Clock:
             if step and clock.step != STEPS[step]:
                 raise InputError(f'--step is {step}, but the dates in "{column}" are spaced otherwise. Leave it out.')
             return clock
-    numbered = [column for column in columns if not {"date", "fecha"} & set(words(column))]
+    numbered = [column for column in columns if not DATES & set(words(column))]
     if not numbered:
         raise InputError(f"{table.place(0, columns[0])}: the dates are unclear. Write them as 2024-03-28.")
     units = {column: next((unit for unit in STEPS if UNITS[unit] & set(words(column))), None) for column in numbered}
