@@ -69,7 +69,7 @@ def _advised(
     """The rule's catch, its F, the opening B/Bmsy and the catch at Fmsy, under the dynamics that were fitted."""
     b_msy, f_msy, f_over_fmsy, wait = given
 
-    def fished(state: State, f: Scalar, years: Any) -> tuple[State, Float[Array, " steps"]]:
+    def fished(state: State, f: Scalar, years: Scalar | float) -> tuple[State, Float[Array, " steps"]]:
         def step(state: State, _: None) -> tuple[State, Scalar]:
             new = scheme_of(stock).step(stock, ConstantF(f), state, years / steps, method)
             return new.state, f * new.exposure - new.shortfall

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxfish.core import doors
+from jaxfish.core.arrays import Condition
 from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.draws import Draws
 from jaxfish.core.errors import InputError
@@ -25,6 +26,8 @@ from jaxfish.estimate.result import Held
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 
 REPORTED = ("msy", "k", "n", "r", "q", "b_msy", "f_msy", "b_over_bmsy", "f_over_fmsy")
@@ -48,12 +51,12 @@ class Source:
         self._data = data if isinstance(data, Held | CatchAtAge) else Held.of(data)
         self.settings, self._fit = settings, fit
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], str]:
+    def tree_flatten(self) -> tuple[tuple[PyTree, PyTree], str]:
         """So that `jit` and `vmap` can return an assessment. Settings that were traced are not kept."""
         return (self._data, self._fit), json.dumps({} if is_traced(self.settings) else plain(self.settings))
 
     @classmethod
-    def tree_unflatten(cls, settings: str, children: tuple[Any, Any]) -> "Source":
+    def tree_unflatten(cls, settings: str, children: tuple[PyTree, PyTree]) -> "Source":
         return cls(children[0], json.loads(settings), children[1])
 
     @property
@@ -146,7 +149,7 @@ class Assessment(Result):
         """Write each table as CSV and each figure as PNG, into a folder that is new, empty or an earlier export."""
         doors.reports().write_export(self, folder)
 
-    def plot_checks(self, ax: Any = None) -> "Figure":
+    def plot_checks(self, ax: "Panels | None" = None) -> "Figure":
         """The residuals, peels, hindcasts and influence of a state-space assessment."""
         if "retrospective" not in self.diagnostics:
             raise InputError(
@@ -155,7 +158,7 @@ class Assessment(Result):
         return doors.figures().plot_checks(self.diagnostics, self.name, ax=ax)
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> Condition:
         """Whether the search settled on an optimum that the data identify."""
         return self.ok
 
@@ -203,7 +206,7 @@ class Assessment(Result):
         """One row for each estimate: its value, low and high."""
         return estimates_frame(self.estimates)
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The fit, the status through time, the production curve, and the profile of a free shape."""
         if self.fit is None:
             raise InputError(f"There is no fit to draw. {self.warnings[0]}")
@@ -229,7 +232,7 @@ class Assessments(Named[Assessment]):
         """Write each of `tables` as CSV, and the report's figures as PNG."""
         doors.reports().write_export(self, folder)
 
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[dict[str, float | str | bool]]:
         """The rows of `to_frame`."""
         return [_row(one) for one in self.values()]
 
@@ -239,12 +242,12 @@ class Assessments(Named[Assessment]):
 
         return pd.DataFrame(self.rows())
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The last status of each stock that converged."""
         return doors.figures().plot_assessments(self, ax=ax)
 
 
-def _row(one: Assessment) -> dict[str, Any]:
+def _row(one: Assessment) -> dict[str, float | str | bool]:
     row = {"stock": one.name, "status": one.status.name, "converged": one.converged, "objective": one.objective}
     for name, estimate in one.estimates.items():
         row |= {name: estimate.value, f"{name}_low": estimate.low, f"{name}_high": estimate.high}

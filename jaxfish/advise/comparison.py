@@ -23,6 +23,8 @@ from jaxfish.core.tracing import is_traced
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxfish.core.doors import Panels
+
 Run = tuple[Observations | CatchAtAge | InputError, dict[str, Any]]
 """The data, or why they could not be read, and the keywords of `assess`."""
 
@@ -94,7 +96,7 @@ class Comparison(Assessments):
         runs = {name: one.to_dict() | {"objective_group": groups[name]} for name, one in self.items()}
         return {"runs": runs, "warnings": list(self.warnings)}
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The paths of biomass, F and status of the runs that converged, overlaid, and their MSY and advice."""
         figures = doors.figures()
         return (figures.plot_age_comparison if self._by_age else figures.plot_comparison)(self, ax=ax)

@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxfish.advise.assessment import Assessment, Source
 from jaxfish.advise.screening import fit_diagnostics
@@ -14,7 +16,7 @@ from jaxfish.core import doors
 from jaxfish.core.domains import NONNEGATIVE, as_floats
 from jaxfish.core.errors import InputError, require_choice, require_number
 from jaxfish.core.observations import Observations
-from jaxfish.core.parameters import checked_prior
+from jaxfish.core.parameters import Prior, checked_prior
 from jaxfish.core.status import Status
 from jaxfish.estimate.fit import fit, require_observations
 from jaxfish.estimate.intervals import Estimate, exactly
@@ -30,6 +32,8 @@ from jaxfish.stocks.seasonal import SeasonalStock
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxfish.core.doors import Panels
+
 _NO_DEPLETION = "Catch per effort does not fall measurably through the season. Without depletion there is no abundance."
 _MIDDLE = 0.5  # Catch per effort is that of the middle of its row, even where rows are years.
 _PULSE_MARGIN = 2  # Rows that a scanned pulse must leave on each side.
@@ -44,13 +48,13 @@ class Depletion(Assessment):
 
     regression: Regression | None = None
 
-    def save(self, path: Any) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         raise InputError("A depletion fit has no saved form. Write its to_dict() as JSON.")
 
     def _advice_text(self) -> str:
         return ", ".join(f"{name} {value:.5g}" for name, value in self.advice.items() if value is not None) or "none"
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """Catch per effort beside the model."""
         return doors.figures().plot_depletion(self, ax=ax)
 
@@ -123,7 +127,7 @@ class _Model(NamedTuple):
     stock: SeasonalStock
     free: list[str]
     effort_exponent: float
-    priors: dict[str, Any]
+    priors: dict[str, Prior]
 
 
 def _model(data: Observations, exponents: dict[str, float | None], mortality: float, priors: Mapping) -> _Model:
@@ -146,7 +150,12 @@ def _pulse_times(data: Observations, rows: Sequence[int]) -> list[float]:
     return [data.time[0] + (row - 1) * data.step for row in rows]
 
 
-def _scan(data: Observations, model: _Model, rows: list[int]) -> dict[str, Any]:
+class _Scan(TypedDict):
+    row: list[int]
+    objective: Float[np.ndarray, " rows"]
+
+
+def _scan(data: Observations, model: _Model, rows: list[int]) -> _Scan:
     """The best objective with one more pulse, on each row where it could be."""
     last = int(data.periods()[-1]) + 1
     candidates = [row for row in range(1 + _PULSE_MARGIN, last + 2 - _PULSE_MARGIN) if row not in rows]
@@ -231,11 +240,13 @@ def _classical(data: Any, method: str, correction: bool, target: float | None) -
     )
 
 
-def _no_advice() -> dict[str, Any]:
+def _no_advice() -> dict[str, float | None]:
     return dict.fromkeys(("escapement", "target", "effort", "catch"))
 
 
-def _advice(stock: Any, data: Any, escapement: float, exponent: float, target: float | None) -> dict[str, Any]:
+def _advice(
+    stock: SeasonalStock, data: Any, escapement: float, exponent: float, target: float | None
+) -> dict[str, float | None]:
     """What is left before the target, if effort carries on at its mean over the last five rows fished."""
     advice = _no_advice() | {"escapement": escapement, "target": target}
     if target is None:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxfish.advise.checklist import ices_checklist
 from jaxfish.advise.influence import elasticities
 from jaxfish.advise.options import Advice, Management, advise, advise_from_sample, compiling_ahead
 from jaxfish.advise.production import AnnualProductionFit, ProductionFit, prepared
+from jaxfish.core.arrays import Condition
 from jaxfish.core.errors import InputError
 from jaxfish.core.observations import Observations
 from jaxfish.core.tracing import is_traced
@@ -104,7 +105,14 @@ class Plan(NamedTuple):
         return plain._replace(warnings=(*plain.warnings, note))
 
 
-def judged(passed: Any, finding: str, remedy: str) -> dict[str, Any]:
+class Check(TypedDict):
+    passed: bool | None
+    """None if it could not be run."""
+    finding: str
+    remedy: str
+
+
+def judged(passed: Condition | None, finding: str, remedy: str) -> Check:
     return {"passed": None if passed is None else bool(passed), "finding": finding, "remedy": remedy}
 
 
@@ -159,7 +167,9 @@ def _diagnose(
     return found
 
 
-def _about_sample(sample: posterior.Posterior, shown: StateSpaceFit, mode: StateSpaceFit, catch: Any) -> dict[str, Any]:
+def _about_sample(
+    sample: posterior.Posterior, shown: StateSpaceFit, mode: StateSpaceFit, catch: float | None
+) -> dict[str, Any]:
     return {
         "chains": len(sample.diverging),
         "draws": sample.diverging.size,
@@ -182,7 +192,7 @@ def _beside_laplace(about: dict[str, Any]) -> str:
     )
 
 
-def _mixing(sample: posterior.Posterior, fit: StateSpaceFit) -> dict[str, Any]:
+def _mixing(sample: posterior.Posterior, fit: StateSpaceFit) -> Check:
     finding = (
         f"R-hat is up to {max(sample.r_hat.values(), default=math.nan):.3f}, effective sizes are from "
         f"{min(sample.effective_size.values(), default=0):.0f}, and {sample.diverging.mean():.1%} of the draws "
@@ -192,7 +202,7 @@ def _mixing(sample: posterior.Posterior, fit: StateSpaceFit) -> dict[str, Any]:
     return judged(sample.ok, finding, more + fit._remedy("r", "k", shape=True))
 
 
-def _precision(fit: StateSpaceFit) -> dict[str, Any]:
+def _precision(fit: StateSpaceFit) -> Check:
     ranges = (fit.estimates[name] for name in ("b_over_bmsy", "f_over_fmsy"))
     b, f = (one.high / one.low if one.low else 1.0 if one.value == 0 else math.inf for one in ranges)
     finding = f"The limits of B/Bmsy span a factor of {b:.3g}, and those of F/Fmsy {f:.3g}. At most 10 passes."
@@ -200,7 +210,7 @@ def _precision(fit: StateSpaceFit) -> dict[str, Any]:
     return judged(b <= 10 and f <= 10, lead + finding, fit._remedy("r", "initial_depletion", shape=True))
 
 
-def _production_curve(fit: StateSpaceFit) -> dict[str, Any]:
+def _production_curve(fit: StateSpaceFit) -> Check:
     share = fit.estimates["b_msy"].value / fit.estimates["k"].value
     remedy = fit._remedy("n", shape=True) if "n" in fit.free else "Use a shape nearer to 2."
     return judged(0.1 <= share <= 0.9, f"Bmsy/K is {share:.2f}. From 0.1 to 0.9 passes.", remedy)
@@ -211,7 +221,7 @@ def _optima(
 ) -> list[dict[str, Any]]:
     """Each distinct end of a descent, with how many starts led there. The fit's own is first."""
 
-    def row(one: StateSpaceFit, catch: Any) -> dict[str, Any]:
+    def row(one: StateSpaceFit, catch: float | None) -> dict[str, Any]:
         credible = bool(search.credible(setup.calendar, one._peak))
         head = {"objective": one.objective, "starts": 0, "converged": one.ok, "credible": credible}
         return (
@@ -230,7 +240,7 @@ def _optima(
     return rows
 
 
-def _restarts(fit: StateSpaceFit, optima: list[dict[str, Any]]) -> dict[str, Any]:
+def _restarts(fit: StateSpaceFit, optima: list[dict[str, Any]]) -> Check:
     best, starts = optima[0], sum(row["starts"] for row in optima)
     rivals = [
         row
@@ -247,19 +257,19 @@ def _restarts(fit: StateSpaceFit, optima: list[dict[str, Any]]) -> dict[str, Any
     )
 
 
-def _low(chances: dict[str, Any]) -> tuple[bool | None, str]:
+def _low(chances: dict[str, float | None]) -> tuple[bool | None, str]:
     tested = {name: p for name, p in chances.items() if p is not None}
     failed = ", ".join(f"{name} (p = {p:.2g})" for name, p in tested.items() if p <= 0.05)
     return (not failed if tested else None), failed
 
 
-def _runs(chances: dict[str, Any]) -> dict[str, Any]:
+def _runs(chances: dict[str, float | None]) -> Check:
     passed, failed = _low(chances)
     finding = f"Too few runs of one sign in {failed}." if failed else "No index has too few runs of one sign."
     return judged(passed, finding, "Look for a change in catchability, and split that index there.")
 
 
-def _residuals(series: dict[str, Any], could_be_heavier: bool) -> dict[str, Any]:
+def _residuals(series: dict[str, Any], could_be_heavier: bool) -> Check:
     kinds = {"bias": "bias", "autocorrelation": "autocorrelation", "normality": "non-normality"}
     passed, failed = _low(
         {f"{word} in {name}": one[kind] for name, one in series.items() for kind, word in kinds.items()}
@@ -269,7 +279,7 @@ def _residuals(series: dict[str, Any], could_be_heavier: bool) -> dict[str, Any]
     return judged(passed, finding, f"Check the data for outliers and breaks.{also}")
 
 
-def _retrospective(fit: StateSpaceFit, found: dict[str, Any]) -> dict[str, Any]:
+def _retrospective(fit: StateSpaceFit, found: dict[str, Any]) -> Check:
     (b, f), lost = found["rho"].values(), sum(not row["converged"] for row in found["peels"])
     finding = (
         f"Mohn's rho is {b:.2f} for B/Bmsy and {f:.2f} for F/Fmsy. From {_RHO[0]} to {_RHO[1]:.2f} passes."
@@ -281,7 +291,7 @@ def _retrospective(fit: StateSpaceFit, found: dict[str, Any]) -> dict[str, Any]:
     return judged(passed, finding.strip(), f"The status moves as years are added. {fit._remedy('r', shape=True)}")
 
 
-def _hindcast(scores: dict[str, Any]) -> dict[str, Any]:
+def _hindcast(scores: dict[str, Any]) -> Check:
     if not scores:
         return judged(None, "No index has values to predict in the last years.", "")
     finding = ", ".join(f"{one['mase']:.2f} for {name}" for name, one in scores.items())

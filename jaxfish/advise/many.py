@@ -10,6 +10,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxtyping import PyTree
+
 from jaxfish.advise.advice import no_advice
 from jaxfish.advise.assessment import Assessment, Assessments, Source, plain
 from jaxfish.batch import store as stores
@@ -24,7 +26,9 @@ from jaxfish.core.status import Status
 from jaxfish.estimate import refits
 from jaxfish.estimate.intervals import Estimate
 
-Attempt = Callable[[str, Any], Assessment]
+Member = Observations | InputError
+"""A stock's data, or why they could not be read."""
+Attempt = Callable[[str, Member], Assessment]
 
 
 def failed(name: str, error: Exception, settings: dict[str, Any], reported: Sequence[str]) -> Assessment:
@@ -35,22 +39,22 @@ def failed(name: str, error: Exception, settings: dict[str, Any], reported: Sequ
     return Assessment(name, settings["method"], math.nan, *parts, status=status)
 
 
-def _digest(value: Any) -> str:
+def _digest(value: PyTree) -> str:
     return hashlib.sha256(json.dumps(plain(value), sort_keys=True, default=str).encode()).hexdigest()
 
 
-def _in_place(attempt: Attempt, task: tuple[int, tuple[str, Any]]) -> tuple[int, Assessment]:
+def _in_place(attempt: Attempt, task: tuple[int, tuple[str, Member]]) -> tuple[int, Assessment]:
     return task[0], attempt(*task[1])
 
 
-def _as_document(attempt: Attempt, task: tuple[int, tuple[str, Any]]) -> tuple[int, Any]:
+def _as_document(attempt: Attempt, task: tuple[int, tuple[str, Member]]) -> tuple[int, dict[str, Any]]:
     """Plain data, which is far smaller to send than a fit."""
     return task[0], doors.files().document(attempt(*task[1]))
 
 
 def assess_many(
     attempt: Attempt,
-    stocks: Mapping[str, Any],
+    stocks: Mapping[str, Member],
     settings: dict[str, Any],
     client: Any,
     store: str | os.PathLike | None,

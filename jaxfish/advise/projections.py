@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -57,11 +57,11 @@ class Projection(NamedTuple):
         noise = np.random.default_rng(0).normal(size=(steps + 1, len(sample.x), 2)).swapaxes(0, 1)
         return cls(outlook, Unknowns(sample.x, sample.last, noise), np.full(noise.shape[:2], outlook.current.factor[0]))
 
-    def from_step(self, start: int, factor: Any) -> Self:
+    def from_step(self, start: int, factor: Float[np.ndarray, "#draws"] | float) -> Self:
         later = np.arange(self.factors.shape[1]) >= start
         return self._replace(factors=np.where(later, np.reshape(factor, (-1, 1)), self.factors))
 
-    def taking(self, catch: Any, start: int, end: int) -> Self | None:
+    def taking(self, catch: Float[np.ndarray, ""] | float, start: int, end: int) -> Self | None:
         """Each draw takes this catch, or else all that it can. None if most of them cannot."""
         factor = refits.run(_needed, *self, np.asarray(float(catch)), np.array([start, end]), width=len(self.factors))
         hardest = HARDEST * exp(-self.draws.last[:, self.outlook.likelihood.f_entry])
@@ -106,7 +106,7 @@ def options(
     usual = np.where(current > 0, current, 1.0)  # In a closure, factors are on the F that there would have been.
     _, f, b_over_bmsy, f_over_fmsy = projection.run()[0][..., start].T
 
-    def at(multiplier: Any) -> Projection:
+    def at(multiplier: Float[np.ndarray, "#draws"] | float) -> Projection:
         return projection.from_step(start, multiplier * usual)
 
     def row(plan: Projection | None) -> list[float]:

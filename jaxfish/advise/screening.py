@@ -90,12 +90,12 @@ def fit_diagnostics(fitted: ObservationErrorFit) -> dict[str, Any]:
     }
 
 
-def _shape_profile(fitted: ObservationErrorFit) -> dict[str, Any]:
+def _shape_profile(fitted: ObservationErrorFit) -> dict[str, np.ndarray]:
     table = fitted._profile("n", np.append(_PROFILED_SHAPES, fitted.estimates["n"].value))
     return {name: table[name] for name in ("n", "objective", "within", "msy", "b_over_bmsy", "f_over_fmsy")}
 
 
-def _shape_warning(profile: dict[str, Any]) -> str:
+def _shape_warning(profile: dict[str, np.ndarray]) -> str:
     within = profile["within"] | (profile["objective"] == profile["objective"].min())
     n, b, f = (profile[name][within] for name in ("n", "b_over_bmsy", "f_over_fmsy"))
     crosses = b.min() < 1 < b.max() or f.min() < 1 < f.max()

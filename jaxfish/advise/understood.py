@@ -114,7 +114,7 @@ def _annual_priors(fit: AnnualFit, asked: Mapping[str, Any]) -> dict[str, dict[s
     return found
 
 
-def observations(fit: Any) -> pd.DataFrame:
+def observations(fit: StateSpaceFit | ObservationErrorFit) -> pd.DataFrame:
     """Each value that was fitted, at its time. Its standard deviation is its series' times its `error_factor`."""
     if isinstance(fit, StateSpaceFit):
         calendar, observed = fit._calendar, fit._likelihood.observed
@@ -142,7 +142,7 @@ def observations(fit: Any) -> pd.DataFrame:
     return frame
 
 
-def _relative_errors(fit: Any, index: int, count: int) -> Float[np.ndarray, " values"]:
+def _relative_errors(fit: ObservationErrorFit, index: int, count: int) -> Float[np.ndarray, " values"]:
     return np.asarray(fit._likelihood.layout.weight)[index, :count] ** -0.5
 
 
@@ -155,12 +155,12 @@ def series(observed: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["series", "values", "first", "last", "time_of_year", "error_factors"])
 
 
-def _timing(times: Any) -> str:
+def _timing(times: Float[np.ndarray, " values"]) -> str:
     shares = np.unique(np.round(times % 1, 3))
     return ", ".join(f"{x:g}" for x in shares) if len(shares) <= _MOST_SPANS else f"{shares[0]:g} to {shares[-1]:g}"
 
 
-def _factors(times: Any, factors: Any) -> str:
+def _factors(times: Float[np.ndarray, " values"], factors: Float[np.ndarray, " values"]) -> str:
     spans = []
     for factor, run in itertools.groupby(zip(factors, times, strict=True), lambda pair: f"{pair[0]:.4g}"):
         first, *_, last = 2 * [math.floor(time) for _, time in run]

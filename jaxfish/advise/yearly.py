@@ -1,13 +1,13 @@
 """An assessment year by year: biomass as each begins, and F and the catch over it."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxfish.advise.assessment import Assessment
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.observations import Observations
 from jaxfish.estimate.likelihood import SAME_TIME
 from jaxfish.estimate.observation_error.result import ObservationErrorFit
@@ -27,7 +27,7 @@ def period_f(fit: ObservationErrorFit, method: str) -> Float[np.ndarray, " perio
     return fit.data.catch / np.diff(np.interp(np.append(fit.data.time, fit.times[-1]), fit.times, exposure))
 
 
-def _starts(fit: Any) -> Years:
+def _starts(fit: StateSpaceFit | ObservationErrorFit) -> Years:
     """Calendar years, unless the yearly catches begin in another season. A spin-up is left out."""
     data = fit.data
     yearly = data.time[data.lengths > 1 - _SLACK]
@@ -65,7 +65,7 @@ def yearly(one: Assessment) -> pd.DataFrame:
     """The last row may hold the biomass alone. Fits with error in the indices alone have no limits here."""
     fit, starts = one.fit, _starts(one.fit)
     nearest = np.abs(fit.times - starts[:, None]).argmin(1)
-    columns: dict[str, Any] = {"year": starts}
+    columns: dict[str, EitherArray] = {"year": starts}
     if isinstance(fit, ObservationErrorFit):
         f = _totals(fit.data, period_f(fit, one.method) * fit.data.lengths, starts)
         columns |= {"biomass": fit.biomass[nearest], "b_over_bmsy": fit.biomass[nearest] / one.estimates["b_msy"].value}

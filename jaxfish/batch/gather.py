@@ -9,14 +9,15 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 T = TypeVar("T")
 R = TypeVar("R")
-Stacked = Callable[[Any, Sequence[tuple[Any, ...]]], list[Any]]
+Stacked = Callable[[Callable[..., PyTree], Sequence[tuple[PyTree, ...]]], list[PyTree]]
 """From a program and the arguments of several members to each one's result."""
 _MOST_TASKS = 512
 _own = threading.local()
@@ -37,7 +38,7 @@ def _in_step(work: Callable[[T], R], tasks: Sequence[T], stacked: Stacked) -> It
     calls, results = defaultdict(list), [Future() for _ in tasks]
     resting, device = threading.Semaphore(0), jax.default_device.value
 
-    def ask(program: Any, members: Sequence[tuple[Any, ...]]) -> list[Any]:
+    def ask(program: Callable[..., PyTree], members: Sequence[tuple[PyTree, ...]]) -> list[PyTree]:
         for member, answer in zip(members, answers := [Future() for _ in members], strict=True):
             leaves, tree = jax.tree.flatten(member)
             form = tuple((x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in leaves)
@@ -68,7 +69,7 @@ def _in_step(work: Callable[[T], R], tasks: Sequence[T], stacked: Stacked) -> It
     return (result.result() for result in results)
 
 
-def _settle(futures: Sequence[Future], find: Callable[[], list[Any]]) -> None:
+def _settle(futures: Sequence[Future], find: Callable[[], list[PyTree]]) -> None:
     try:
         for future, value in zip(futures, find(), strict=True):
             future.set_result(value)

@@ -4,13 +4,14 @@ import dataclasses
 import math
 import os
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfish.batch import store
 from jaxfish.core.errors import InputError, extra, require_choice
@@ -20,6 +21,7 @@ from jaxfish.core.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 _STATUS = "#code"
 """A `Status` is stored as its code, under a name that ends with this, and is shown by its name."""
@@ -37,8 +39,8 @@ class Swept:
         values: The function's own pytree with one leading axis, as `vmap` gives it. None for a store.
     """
 
-    axes: dict[str, Any]
-    values: Any
+    axes: Mapping[str, Sequence[Hashable]]
+    values: PyTree
     _columns: dict[str, list[int]]
     """Each output's name and shape."""
     _arrays: list[np.ndarray] | None
@@ -127,7 +129,7 @@ class Swept:
         self._require_room(len(self.axes) + 1)
         return pd.concat(self.frames())
 
-    def to_xarray(self, names: Sequence[str] | None = None) -> Any:
+    def to_xarray(self, names: Sequence[str] | None = None) -> "xr.Dataset":
         """A Dataset over the axes, of all the outputs or those named."""
         variables = {}
         for name in self.names if names is None else names:
@@ -146,7 +148,7 @@ class Swept:
         return f"Swept({axes}; {outputs}{'. ' * bool(unfinished)}{unfinished})"
 
 
-def stored_names(tree: Any) -> list[str]:
+def stored_names(tree: PyTree) -> list[str]:
     """A name for each array."""
     leaves = jax.tree.leaves_with_path(tree, is_leaf=lambda x: isinstance(x, Status))
     names = (jax.tree_util.keystr(path, simple=True, separator=".") or "value" for path, _ in leaves)

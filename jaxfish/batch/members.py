@@ -3,27 +3,27 @@
 import hashlib
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.core import Tracer
+from jaxtyping import ArrayLike, PyTree
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.limits import require_length
 from jaxfish.core.model import Model
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: PyTree) -> bool:
     return hasattr(leaf, "dtype") and jax.numpy.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def as_numbers(leaf: Any) -> np.ndarray:
+def as_numbers(leaf: ArrayLike) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
-def _stacked(name: str, items: list[Any]) -> Any:
+def _stacked(name: str, items: list[PyTree]) -> PyTree:
     if items and all(type(item) in (int, float) for item in items) and (numbers := np.array(items)).dtype != object:
         return numbers  # A million of them would take many seconds as pytrees.
     if (
@@ -45,7 +45,7 @@ class Rows:
 
     axes = None
 
-    def __init__(self, inputs: Any, name: str = "inputs") -> None:
+    def __init__(self, inputs: PyTree, name: str = "inputs") -> None:
         if isinstance(inputs, list) and inputs and isinstance(inputs[0], Model):
             inputs = _stacked(name, inputs)
         arrays, self.shared = eqx.partition(inputs, eqx.is_array)
@@ -61,7 +61,7 @@ class Rows:
         self.count = next(iter(lengths.values()))[0]
         self.arrays = jax.tree.map(lambda x: x if is_key(x) or isinstance(x, Tracer) else np.asarray(x), arrays)  # pyright: ignore
 
-    def take(self, members: np.ndarray) -> Any:
+    def take(self, members: np.ndarray) -> PyTree:
         return eqx.combine(jax.tree.map(lambda leaf: leaf[members], self.arrays), self.shared)
 
     def digest(self) -> str:
@@ -79,7 +79,7 @@ class Scenarios:
     combinations are made a chunk at a time, so a grid takes no memory.
     """
 
-    def __init__(self, **axes: Any) -> None:
+    def __init__(self, **axes: PyTree) -> None:
         if not axes:
             raise InputError("Scenarios needs one or more axes, such as f=[0.1, 0.2].")
         self._rows, self.axes = {}, {}
@@ -95,7 +95,7 @@ class Scenarios:
         self.shape = tuple(rows.count for rows in self._rows.values())
         self.count = math.prod(self.shape)
 
-    def take(self, members: np.ndarray) -> dict[str, Any]:
+    def take(self, members: np.ndarray) -> dict[str, PyTree]:
         places = np.unravel_index(members, self.shape)
         return {name: rows.take(at) for (name, rows), at in zip(self._rows.items(), places, strict=True)}
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +10,7 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfish.batch.members import as_numbers
 from jaxfish.core.placement import platform
@@ -19,7 +20,7 @@ _CPU_CHUNK, _CPU_BYTES = 2048, 2**24  # More than this outgrows a CPU's cache, a
 _LEAST_CHUNKS, _SAFETY = 8, 4
 
 
-def _member(function: Callable[[Any], Any], one: Any) -> Any:
+def _member(function: Callable[[PyTree], PyTree], one: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array_like(x) else x, function(one))
 
 
@@ -30,10 +31,10 @@ def devices_in_use() -> list[Any]:
 
 
 @eqx.filter_jit
-def batched(function: Callable[[Any], Any], chunk: Any) -> Any:
+def batched(function: Callable[[PyTree], PyTree], chunk: PyTree) -> PyTree:
     devices, (arrays, shared), statics = devices_in_use(), eqx.partition(chunk, eqx.is_array), []
 
-    def share(arrays: Any) -> Any:
+    def share(arrays: PyTree) -> PyTree:
         outputs = eqx.filter_vmap(lambda one: _member(function, one))(eqx.combine(arrays, shared))
         statics.append(eqx.filter(outputs, eqx.is_array, inverse=True))
         return eqx.filter(outputs, eqx.is_array)
@@ -46,7 +47,7 @@ def batched(function: Callable[[Any], Any], chunk: Any) -> Any:
     return eqx.combine(outputs, statics[0])
 
 
-def run_chunk(function: Callable[[Any], Any], task: tuple[int, int, Any]) -> tuple[int, list[np.ndarray]]:
+def run_chunk(function: Callable[[PyTree], PyTree], task: tuple[int, int, PyTree]) -> tuple[int, list[np.ndarray]]:
     number, count, chunk = task
     return number, [
         as_numbers(leaf)[:count] for leaf in jax.tree.leaves(batched(function, chunk)) if eqx.is_array(leaf)
@@ -56,15 +57,15 @@ def run_chunk(function: Callable[[Any], Any], task: tuple[int, int, Any]) -> tup
 class MemberTrace(NamedTuple):
     """What tracing one member shows."""
 
-    jaxpr: Any
-    outputs: Any
+    jaxpr: "jax.extend.core.ClosedJaxpr"
+    outputs: PyTree
     """The shape of each array."""
-    static: Any
-    held: Any
+    static: PyTree
+    held: PyTree
     """The arrays that the function holds as a pytree. They are arguments, and not constants."""
 
     @classmethod
-    def of(cls, function: Callable[[Any], Any], chunk: Any) -> "MemberTrace":
+    def of(cls, function: Callable[[PyTree], PyTree], chunk: PyTree) -> "MemberTrace":
         one = jax.tree.map(lambda leaf: leaf[0] if eqx.is_array(leaf) else leaf, chunk)
         jaxpr, outputs, static = eqx.filter_make_jaxpr(lambda function, one: _member(function, one))(function, one)
         return cls(jaxpr, outputs, static, eqx.filter(function, eqx.is_array))
@@ -116,10 +117,10 @@ class ByCalculation:
     JAX goes by a function's identity, and would give old results after a change to a global variable that it reads.
     """
 
-    def __init__(self, function: Callable[[Any], Any], trace: MemberTrace) -> None:
+    def __init__(self, function: Callable[[PyTree], PyTree], trace: MemberTrace) -> None:
         self.rest, self.signature = eqx.filter(function, eqx.is_array, inverse=True), _signature(trace.jaxpr)
 
-    def __call__(self, held: Any, member: Any) -> Any:
+    def __call__(self, held: PyTree, member: PyTree) -> PyTree:
         return eqx.combine(held, self.rest)(member)
 
     def __hash__(self) -> int:
@@ -129,7 +130,7 @@ class ByCalculation:
         return isinstance(other, ByCalculation) and self.signature == other.signature
 
 
-def _signature(value: Any) -> Any:
+def _signature(value: Any) -> Hashable:
     core = jax.extend.core
     if isinstance(value, core.ClosedJaxpr) and value.jaxpr is not value:
         return _signature(value.jaxpr), *(hashlib.sha256(as_numbers(x).tobytes()).digest() for x in value.consts)
@@ -140,9 +141,9 @@ def _signature(value: Any) -> Any:
             return hash(value), value
         except TypeError:
             return object()
-    numbers: dict[Any, int] = {}
+    numbers: dict[jax.extend.core.Var, int] = {}
 
-    def named(*variables: Any) -> tuple[Any, ...]:
+    def named(*variables: "jax.extend.core.Var | jax.extend.core.Literal") -> tuple[Hashable, ...]:
         return tuple(
             (
                 x.aval,
@@ -159,7 +160,7 @@ def _signature(value: Any) -> Any:
     return *steps, named(*value.outvars)
 
 
-def _touched(jaxpr: Any, seen: set[int]) -> Iterator[int]:
+def _touched(jaxpr: "jax.extend.core.Jaxpr", seen: set[int]) -> Iterator[int]:
     seen.add(id(jaxpr))
     for equation in jaxpr.eqns:
         yield 8 * sum(math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars) + 8
@@ -168,7 +169,7 @@ def _touched(jaxpr: Any, seen: set[int]) -> Iterator[int]:
                 yield from _touched(inner, seen)
 
 
-def bytes_needed(function: Callable[[Any], Any], chunk: Any) -> int:
+def bytes_needed(function: Callable[[PyTree], PyTree], chunk: PyTree) -> int:
     """By XLA's own count, on each device."""
     used = batched.lower(function, chunk).compile().compiled.memory_analysis()  # pyright: ignore
     return 0 if used is None else used.temp_size_in_bytes + used.output_size_in_bytes + used.argument_size_in_bytes

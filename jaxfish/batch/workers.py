@@ -11,11 +11,15 @@ import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
+from jaxtyping import PyTree
 
 from jaxfish.core.errors import InputError, extra
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -52,7 +56,7 @@ class _Remote:
         self.lock, self.work = threading.Lock(), None
 
     @classmethod
-    def run(cls, name: str, pickled: bytes, x64: bool, bundle: bytes) -> tuple[list[Any], float]:
+    def run(cls, name: str, pickled: bytes, x64: bool, bundle: bytes) -> tuple[list[PyTree], float]:
         """The result of each task in the bundle, and the seconds that each took."""
         jax.config.update("jax_enable_x64", x64)  # A worker does not inherit it.
         job, loads = cls.known.setdefault(name, cls()), extra("cloudpickle", "cluster").loads
@@ -97,7 +101,7 @@ def on_cluster(work: Callable[[T], R], tasks: Iterable[T], client: Any) -> Itera
             client.cancel(list(running))
 
 
-def local_cluster(workers: int) -> Any:
+def local_cluster(workers: int) -> "Client":
     """A client of that many processes, bound to this machine alone and with no dashboard."""
     client = extra("distributed", "cluster").Client(
         n_workers=workers,

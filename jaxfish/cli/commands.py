@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,12 @@ from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import InputError, extra
 from jaxfish.core.files import is_same, require_distinct, require_writable, whole
 from jaxfish.core.limits import checked_count
+from jaxfish.core.observations import Observations
 from jaxfish.io import example
-from jaxfish.io.write import write_csv, write_rows
+from jaxfish.io.write import Cell, write_csv, write_rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FIGURE_TYPES = (".png", ".pdf", ".svg")
 
@@ -85,7 +89,7 @@ class Cluster(NamedTuple):
             raise InputError(f"Cannot reach the cluster: {error}. Check --scheduler.") from None
 
 
-def _save(figure: Any, path: Path) -> None:
+def _save(figure: "Figure", path: Path) -> None:
     with whole(path) as temporary:
         figure.savefig(temporary, dpi=130)
 
@@ -171,7 +175,7 @@ def deplete(file: Path, columns: dict[str, Any], options: dict[str, Any], output
     return 0 if result.ok else 1
 
 
-def _understood(data: Any) -> dict[str, Any]:
+def _understood(data: Observations) -> dict[str, Any]:
     def series(time: np.ndarray, value: np.ndarray) -> dict[str, list[float]]:
         return {"time": time[~np.isnan(value)].tolist(), "value": value[~np.isnan(value)].tolist()}
 
@@ -245,7 +249,7 @@ def sweep(scenarios: Path, out: Path, chunk_size: int | None, cluster: Cluster) 
         swept = jf.sweep(*plan, store=out, lazy=True, chunk_size=chunk_size, client=client)
     statuses = collections.Counter()
 
-    def rows() -> Iterator[Any]:
+    def rows() -> Iterator[tuple[Cell, ...]]:
         for frame in swept.frames():
             statuses.update(frame["status"])
             yield from frame.itertuples(index=False)

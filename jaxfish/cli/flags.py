@@ -1,17 +1,16 @@
 """Flags of the form NAME=VALUE, as the keywords of a verb."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from jaxfish.core.errors import InputError
 
+T = TypeVar("T")
 _SAMS = ("log", "rec_pars", "itrans", "transf", "sigmaObs", "predVar")
 """How the names of its parameters begin."""
 
 
-def _named(
-    flag: str, given: Sequence[str], parse: Callable[[str], Any], form: str, ours: bool = True
-) -> dict[str, Any]:
+def _named(flag: str, given: Sequence[str], parse: Callable[[str], T], form: str, ours: bool = True) -> dict[str, T]:
     """Names that are `ours` may have any case, or hyphens. The name of a user's series stays as it is."""
     found = {}
     for entry in given:
@@ -27,7 +26,7 @@ def _named(
     return found
 
 
-def priors(given: Sequence[str]) -> dict[str, Any]:
+def priors(given: Sequence[str]) -> dict[str, tuple[float, float] | str | None]:
     def parse(value: str) -> tuple[float, float] | str | None:
         if (word := value.strip().lower()) in ("none", "off"):
             return None if word == "none" else word

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.errors import InputError, listing
 
 Keys = tuple[tuple[int, ...], ...]
@@ -193,7 +194,7 @@ class _Given:
                 raise self.fault(name, f"holds {found}, which jaxfish does not implement. It must be {allowed}.")
 
 
-def _in_turn(columns: Bool[np.ndarray, "fleets ages"]) -> Int[np.ndarray, "fleets ages"]:
+def _in_turn(columns: Bool[EitherArray, "fleets ages"]) -> Int[np.ndarray, "fleets ages"]:
     """A key for each cell, but the last two of a row share one."""
     remaining = columns[:, ::-1].cumsum(1)[:, ::-1]
     new = columns & ((remaining > 1) | (columns.sum(1, keepdims=True) == 1))
@@ -255,7 +256,7 @@ def resolved(
     settings: Mapping[str, object],
     fleets: Sequence[Fleet],
     years: range,
-    caught: Bool[np.ndarray, " ages"],
+    caught: Bool[EitherArray, " ages"],
     source: str = "",
 ) -> AgeSettings:
     """Check settings against the data, and fill in the defaults. `caught` marks the ages that have any catch."""

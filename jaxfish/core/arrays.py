@@ -1,4 +1,7 @@
-"""Types for code that runs both on the host, with NumPy, and under `jit`, `vmap` or `grad`."""
+"""Types for code that runs both on the host, with NumPy, and under `jit`, `vmap` or `grad`.
+
+What only a compiled program reads is typed `Array`, whatever it was made from, since `jit` converts it.
+"""
 
 from collections.abc import Sequence
 from typing import TypeAlias

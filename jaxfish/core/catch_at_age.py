@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from jaxfish.core import doors
 from jaxfish.core.age_settings import BIOMASS, EXPLOITABLE, F_CORRELATION, RECRUITMENT, AgeSettings, Fleet, resolved
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.errors import InputError, listing, require_count
 from jaxfish.core.labels import is_pandas
 from jaxfish.core.observations import series_named
@@ -19,6 +20,8 @@ from jaxfish.core.tracing import is_traced, namespace
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 Table = Float[Any, "rows ages"]
 Cells = Float[Any, "fleets years ages"]
@@ -58,7 +61,7 @@ class CatchAtAge(eqx.Module):
 
     values: Cells
     weights: Cells
-    listed: Bool[Any, "fleets years"]
+    listed: Bool[EitherArray, "fleets years"]
     biology: Biology
     first_year: int = eqx.field(static=True)
     fleets: tuple[Fleet, ...] = eqx.field(static=True)
@@ -107,12 +110,12 @@ class CatchAtAge(eqx.Module):
         return tuple(fleet.name for fleet in self.fleets)
 
     @property
-    def expected(self) -> Bool[Any, "fleets years ages"]:
+    def expected(self) -> Bool[EitherArray, "fleets years ages"]:
         """The cells that the model predicts, whether or not they have a value."""
         return self.listed[..., None] & self.settings.columns(self.fleets)[:, None]
 
     @property
-    def seen(self) -> Bool[Any, "fleets years ages"]:
+    def seen(self) -> Bool[EitherArray, "fleets years ages"]:
         """The cells that a fit uses."""
         return self.expected & (self.values > 0)
 
@@ -143,7 +146,7 @@ class CatchAtAge(eqx.Module):
         years, caught = range(self.years[0], self.years[-1] + 1), (self.values[0] > 0).any(0)
         return dataclasses.replace(self, settings=resolved(given, self.fleets, years, caught, source))._checked()
 
-    def keeping(self, rows: Bool[Any, "#fleets years"]) -> Self:
+    def keeping(self, rows: Bool[EitherArray, "#fleets years"]) -> Self:
         """With only these years of each fleet. No shape changes, and `rows` may be traced."""
         xp, listed = namespace(self, rows), self.listed & rows
         return dataclasses.replace(self, values=xp.where(listed[..., None], self.values, np.nan), listed=listed)
@@ -231,7 +234,7 @@ class CatchAtAge(eqx.Module):
         if dropped := (self.values[0][:, unfished] > 0).sum():
             ages = listing(self.ages[unfished])
             warnings.append(f"keyLogFsta sets F to zero at age {ages}, so {dropped} catches there are left out.")
-        absolute = (self.seen.any(1) & (np.array(self.settings.catchability) < 0)).any(1)
+        absolute = np.any(self.seen.any(1) & (np.array(self.settings.catchability) < 0), axis=1)
         for name in np.array(self.fleet_names)[1:][absolute[1:]]:
             warnings.append(f'"{name}" has values with no key in keyLogFpar. Their catchability is taken to be 1.')
         return tuple(warnings)
@@ -258,7 +261,7 @@ class CatchAtAge(eqx.Module):
         )
         return lines + [f"The catch is scaled in {listing(given.scaled_years, 40)}."] * bool(given.scaled_years)
 
-    def cells_frame(self, where: Bool[Any, "fleets years ages"], **columns: Cells) -> "pd.DataFrame":
+    def cells_frame(self, where: Bool[EitherArray, "fleets years ages"], **columns: Cells) -> "pd.DataFrame":
         """A row for each of these cells, with its fleet, year and age. An index without ages has no age."""
         import pandas as pd
 
@@ -272,7 +275,7 @@ class CatchAtAge(eqx.Module):
         """One row for each value that a fit uses: its fleet, year, age, value and weight."""
         return self.cells_frame(self.seen, value=self.values, weight=self.weights)
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """Each fleet's values by year and age."""
         return doors.figures().plot_catch_at_age(self, ax=ax)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,10 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxfish.core.arrays import Numeric
 from jaxfish.core.errors import InputError
-from jaxfish.core.labels import Labelled, with_labels
+from jaxfish.core.labels import Given, Labelled, with_labels
 from jaxfish.core.limits import require_length
+
+T = TypeVar("T")
+OfSize = Callable[[Array], ArrayLike]
+"""A function of body mass in grams."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +36,7 @@ class Domain:
             return (value >= self.low) & (value <= self.high) & (abs(value) < np.inf)
         return (value > self.low) & (value < self.high)
 
-    def to_real(self, value: Any) -> Any:
+    def to_real(self, value: Numeric) -> Any:
         """Map the domain onto the real line, by log, logit or nothing."""
         traced = isinstance(value, jax.Array)
         if self.high < np.inf:
@@ -38,14 +44,14 @@ class Domain:
         with np.errstate(divide="ignore"):
             return (jnp if traced else np).log(value) if self.low == 0 else value
 
-    def from_real(self, x: Any) -> Any:
+    def from_real(self, x: Numeric) -> Any:
         traced = isinstance(x, jax.Array)
         if self.high < np.inf:
             return (jax.scipy.special if traced else scipy.special).expit(x)
         with np.errstate(over="ignore"):
             return (jnp if traced else np).exp(x) if self.low == 0 else x
 
-    def require(self, name: str, value: Any) -> None:
+    def require(self, name: str, value: Given) -> None:
         """Raise unless `value` is in the domain. A traced value is left for a verb's status to catch."""
         value = value.values if isinstance(value, Labelled) else value
         if isinstance(value, Tracer):
@@ -65,7 +71,7 @@ SHARE = Domain("a share from 0 to 1", 0.0, 1.0, closed=True)
 REAL = Domain("a finite number", -np.inf, np.inf, closed=False)
 
 
-def as_floats(value: Any) -> Any:
+def as_floats(value: Given | None) -> Any:
     """Numbers as a float array, so that a new value compiles nothing. Anything else is left for `require`."""
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value, float)
@@ -76,12 +82,12 @@ def as_floats(value: Any) -> Any:
     return array.astype(float) if array.dtype.kind in "fiub" else value
 
 
-def as_array(value: Any) -> Any:
+def as_array(value: Given | None) -> Any:
     """`as_floats`, but what has names keeps them, to be put `in_order`."""
     return with_labels(value, as_floats)
 
 
-def single(name: str, value: Any, domain: Domain) -> Any:
+def single(name: str, value: Given | None, domain: Domain) -> Any:
     """A verb's argument as one number, which may be traced."""
     number = as_floats(value)
     domain.require(name, number)
@@ -90,7 +96,7 @@ def single(name: str, value: Any, domain: Domain) -> Any:
     return number
 
 
-def listed(name: str, values: Any, domain: Domain) -> Any:
+def listed(name: str, values: Given, domain: Domain) -> Any:
     """A verb's argument as a flat list of numbers, which may be traced."""
     require_length("grid points", name, values)
     numbers = as_floats(values)
@@ -100,13 +106,26 @@ def listed(name: str, values: Any, domain: Domain) -> Any:
     return numbers.reshape(-1)
 
 
-def as_function(value: Any) -> Any:
+def as_function(value: Callable[..., PyTree] | eqx.Module) -> PyTree:
     """A function as a pytree, so that a model which holds it can pass through `jit` and `vmap`."""
     return value if isinstance(value, eqx.Module | jax.tree_util.Partial) else jax.tree_util.Partial(value)
 
 
-def as_floats_or_function(value: Any) -> Any:
+def as_floats_or_function(value: Given | OfSize) -> Any:
     return as_function(value) if callable(value) else as_array(value)
+
+
+class Declared(Generic[T]):
+    """The type of a parameter that a model converts: it holds a `T`, and may be given as any numbers.
+
+    It is for type checkers alone, which take a descriptor's two methods for a field's two types.
+    """
+
+    if TYPE_CHECKING:
+
+        def __get__(self, model: eqx.Module | None, owner: type) -> T: ...
+
+        def __set__(self, model: eqx.Module, value: T | Given) -> None: ...
 
 
 def _declaration(domain: Domain) -> Callable[..., Any]:

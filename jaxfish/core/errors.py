@@ -3,8 +3,11 @@
 import importlib
 import math
 import numbers
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
+from types import ModuleType
 from typing import Any
+
+import numpy as np
 
 
 class InputError(ValueError):
@@ -15,19 +18,19 @@ class MissingExtra(ImportError):
     """An optional dependency is not installed."""
 
 
-def listing(items: Iterable[Any], most: int = 12) -> str:
+def listing(items: Iterable[Hashable], most: int = 12) -> str:
     """Join items with commas, and cut a long list short."""
     words = [f"{item:.8g}" if isinstance(item, float) else str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
 
 
-def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def require_choice(name: str, value: str | None, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} is {value!r}. Choose one of: {listing(choices, most=40)}.")
 
 
-def require_count(name: str, value: Any, least: int = 1) -> None:
+def require_count(name: str, value: int | np.integer, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise InputError(f"{name} must be a whole number, {least} or more, but is {value!r}.")
 
@@ -45,7 +48,7 @@ def require_number(name: str, value: Any, low: float = 0.0, high: float = math.i
     return number
 
 
-def extra(module: str, name: str) -> Any:
+def extra(module: str, name: str) -> ModuleType:
     """A module that only an optional extra installs."""
     try:
         return importlib.import_module(module)

@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jax.tree_util import KeyPath
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from jaxfish.core.arrays import EitherArray, Numeric
 from jaxfish.core.domains import Domain
 from jaxfish.core.errors import listing
 from jaxfish.core.interfaces import Stock
 from jaxfish.core.model import in_domain
 from jaxfish.core.tracing import constant, is_traced
 
+T = TypeVar("T")
+S = TypeVar("S", bound=Stock)
 _SAME_TIME = 1e-9
 
 
@@ -28,7 +32,7 @@ class Target(NamedTuple):
     domain: Domain
 
 
-def field_name(path: Sequence[Any]) -> str:
+def field_name(path: KeyPath) -> str:
     return jax.tree_util.keystr(tuple(path))[1:]
 
 
@@ -40,17 +44,17 @@ def year_of(t: ArrayLike) -> Array:
 class Forcing(eqx.Module):
     """For each target, a row for each year of a run, and one for its end."""
 
-    rows: tuple[Float[Any, "years ..."], ...]
+    rows: tuple[Float[EitherArray, "years ..."], ...]
     targets: tuple[Target, ...] = eqx.field(static=True)
 
     @property
     def names(self) -> str:
         return listing(target.name for target in self.targets)
 
-    def with_values(self, stock: Stock, values: Sequence[Any]) -> Stock:
+    def with_values(self, stock: S, values: Sequence[EitherArray]) -> S:
         """The stock with one value for each target. It is not `prepared`."""
 
-        def forced(path: Sequence[Any], leaf: Any) -> Any:
+        def forced(path: KeyPath, leaf: EitherArray) -> EitherArray:
             for target, value in zip(self.targets, values, strict=True):
                 if target.field == field_name(path) and target.position is None:
                     leaf = value
@@ -61,15 +65,15 @@ class Forcing(eqx.Module):
 
         return jax.tree_util.tree_map_with_path(forced, stock._unprepared())
 
-    def in_year(self, stock: Stock, year: ArrayLike) -> Stock:
+    def in_year(self, stock: S, year: ArrayLike) -> S:
         """The stock in one year, which is not `prepared`."""
         return self.with_values(stock, [_row(rows, year) for rows in self.rows])
 
-    def each(self, function: Callable[[Stock], Any], stock: Stock) -> Any:
+    def each(self, function: Callable[[Stock], T], stock: Stock) -> T:
         """A function of the stock in each year."""
         return jax.vmap(lambda *values: function(self.with_values(stock, values)))(*self.rows)
 
-    def moves(self, function: Callable[[Stock], Any], stock: Stock) -> Bool[Array, " years"]:
+    def moves(self, function: Callable[[Stock], PyTree[Array]], stock: Stock) -> Bool[Array, " years"]:
         """Whether a function of the stock differs in each year from that of the stock as given."""
         given = jax.tree.leaves(function(stock := constant(stock)))
 
@@ -117,13 +121,13 @@ class Yearly(eqx.Module):
         return eqx.combine(jax.tree.map(lambda rows: _row(rows, year), self.varying), self.shared)
 
 
-def _row(rows: Float[Any, "years ..."], year: Any) -> Any:
+def _row(rows: Float[EitherArray, "years ..."], year: Int[ArrayLike, ""]) -> Float[EitherArray, "..."]:
     if isinstance(year, int):
         return rows[min(year, len(rows) - 1), ...]
     return jax.lax.dynamic_index_in_dim(jnp.asarray(rows), year, keepdims=False)  # It stops at the last row.
 
 
-def _batched(function: Callable[..., Any], rows: Sequence[Array]) -> list[bool]:
+def _batched(function: Callable[..., PyTree[Array]], rows: Sequence[EitherArray]) -> list[bool]:
     """For each leaf of a function's result, whether it depends on the arguments. Only `vmap` knows."""
     found = []
 
@@ -132,7 +136,7 @@ def _batched(function: Callable[..., Any], rows: Sequence[Array]) -> list[bool]:
         probe = jax.custom_batching.custom_vmap(lambda value, arrays: value)
 
         @probe.def_vmap
-        def _(size: int, batched: Any, value: Array, arrays: Any) -> tuple[Array, bool]:
+        def _(size: int, batched: list[PyTree[bool]], value: Array, arrays: list[Numeric]) -> tuple[Array, bool]:
             found.extend(map(bool, batched[1]))
             return value, True
 

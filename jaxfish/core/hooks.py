@@ -1,6 +1,6 @@
 """The optional methods of a stock and of a fishery, by purpose. Each has a default, so write only those that apply."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
@@ -21,7 +21,7 @@ Held = Literal["mortality", "catch", "effort"]
 class Catches(NamedTuple):
     """The size of the catches that a stock is fitted to."""
 
-    largest: float
+    largest: Any
     """Per year."""
     total: float
 
@@ -196,7 +196,7 @@ class RunHooks(Model):
         """This fishery, ready for `simulate`. It is called before tracing, so it may fix the shapes of arrays."""
         return self
 
-    def misfits(self, grid: Grid) -> dict[str, ArrayLike]:
+    def misfits(self, grid: Grid) -> Mapping[str, ArrayLike]:
         """Ways in which the settings may not suit a size stock: each message, and whether it applies.
 
         A message may name a field in braces, to show its value.

@@ -1,13 +1,14 @@
 """A stock says how fish grow and die. A fishery says what mortality they meet. They share a `View`."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Scalar
 
+from jaxfish.core.domains import OfSize
 from jaxfish.core.errors import InputError
 from jaxfish.core.grid import Grid
 from jaxfish.core.hooks import Catches as Catches
@@ -15,9 +16,9 @@ from jaxfish.core.hooks import ClosedForms, FitHints, Labels, RandomYears, RunHo
 from jaxfish.core.hooks import Held as Held
 from jaxfish.core.selectivity import on_grid
 
-State = Any
+State = PyTree
 """A stock's state: any pytree of amounts that cannot be negative."""
-Own = Any
+Own = PyTree
 """A fishery's own state: any pytree."""
 ByCompartment = Float[Array, "*compartments"]
 
@@ -69,7 +70,7 @@ class View(eqx.Module):
         both = (values > 0) & (above > 0)
         return values * jnp.sqrt(jnp.where(both, above, 1.0) / jnp.where(both, values, 1.0))
 
-    def per_compartment(self, name: str, value: Any) -> Array:
+    def per_compartment(self, name: str, value: ArrayLike | OfSize) -> Array:
         """Spread a fishery's field over the compartments. It may be a function of body mass."""
         if callable(value):
             grid = self.grid if self.weights is None else Grid.at(self.weights)
@@ -85,7 +86,7 @@ class View(eqx.Module):
             )
         return jnp.broadcast_to(value, shape)
 
-    def selected(self, selectivity: Any, amount: ArrayLike = 1.0) -> Array:
+    def selected(self, selectivity: ArrayLike | OfSize | None, amount: ArrayLike = 1.0) -> Array:
         """The share of each compartment that a gear reaches.
 
         None stands for the stock's own selectivity, unless the fishery's `amount` already differs by compartment.
@@ -114,16 +115,16 @@ class Stock(ClosedForms, FitHints, RandomYears, StockLimits, Labels):
     def guess(self) -> State:
         """A positive state near the unfished one. It also sets the scale for the solvers' tolerances."""
 
-    def rates(self, state: State) -> Any:
+    def rates(self, state: State) -> PyTree:
         """Whatever `view` and `derivative` both need, such as growth and predation, computed once."""
         return None
 
     @abc.abstractmethod
-    def view(self, state: State, rates: Any, f: ByCompartment) -> View:
+    def view(self, state: State, rates: PyTree, f: ByCompartment) -> View:
         """What a fishery sees. Only `available` may depend on `f`."""
 
     @abc.abstractmethod
-    def derivative(self, state: State, rates: Any, f: ByCompartment) -> State:
+    def derivative(self, state: State, rates: PyTree, f: ByCompartment) -> State:
         """The state's rate of change, per year, under fishing mortality `f` in each compartment."""
 
     def turn_year(self, state: State) -> State:
@@ -158,7 +159,7 @@ class Stock(ClosedForms, FitHints, RandomYears, StockLimits, Labels):
         """A copy without what `prepared` holds, so that its fields may be changed."""
         return self
 
-    def _fixed_grid(self) -> Any:
+    def _fixed_grid(self) -> tuple[Array, Array | float] | None:
         """What gives the compartments their meaning, and so cannot change during a run."""
         state = self.guess()
         view = self.view(state, self.rates(state), jnp.zeros_like(self.biomass(state)))

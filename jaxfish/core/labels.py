@@ -1,13 +1,19 @@
 """Values that come with names, from a dict, a Series or a DataFrame. They are put in order by name."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard, Union
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import ArrayLike
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.tracing import namespace
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _OLDEST = 500
 
@@ -15,7 +21,7 @@ _OLDEST = 500
 class Labelled(eqx.Module):
     """An array that keeps its names until it meets those of a stock. NumPy and JAX cannot read it before then."""
 
-    values: Any
+    values: EitherArray
     labels: tuple[tuple[str, ...], ...] = eqx.field(static=True)
     """For each leading axis. Empty for an axis that has only positions."""
 
@@ -35,6 +41,12 @@ class Labelled(eqx.Module):
         return len(self.values)
 
 
+Given: TypeAlias = Union[ArrayLike, Labelled, Sequence["Given"], Mapping[Any, "Given"], "pd.Series", "pd.DataFrame"]
+"""Numbers as a user may give them: plain, in lists or arrays, or under names, ages or years."""
+TableSource: TypeAlias = Union[str, os.PathLike[str], Mapping[str, Any], "pd.Series", "pd.DataFrame"]
+"""A table of named things: its path, its columns by name, one row, or a DataFrame."""
+
+
 class Numbered(np.ndarray):
     """The values of a Series, or the columns of a table, under small whole numbers.
 
@@ -44,17 +56,17 @@ class Numbered(np.ndarray):
     numbers: tuple[str, ...] = ()
 
 
-def has_names(value: Any) -> bool:
+def has_names(value: Given) -> bool:
     return isinstance(value, Labelled) or (isinstance(value, Numbered) and bool(value.numbers))
 
 
-def first_number(value: Any, default: int) -> int:
+def first_number(value: Given | None, default: int) -> int:
     """The least of a value's names, if they are whole numbers."""
     names = value.labels[0] if isinstance(value, Labelled) else getattr(value, "numbers", ())
     return min(map(int, names)) if names and all(name.isdecimal() for name in names) else default
 
 
-def _numbered(table: Any, values: Any) -> Any:
+def _numbered(table: "pd.Series | pd.DataFrame", values: EitherArray) -> EitherArray:
     """0, 1, 2 and so on is what pandas gives to rows that have no names."""
     axis = table.axes[-1]
     if not isinstance(values, np.ndarray) or axis.dtype.kind not in "iuf" or list(axis) == list(range(len(axis))):
@@ -66,30 +78,30 @@ def _numbered(table: Any, values: Any) -> Any:
     return values
 
 
-def by_label(names: Sequence[str], values: Any) -> str:
+def by_label(names: Sequence[str], values: ArrayLike) -> str:
     """Numbers with their names, for a repr or a message."""
     return listing((f"{name} {value:.4g}" for name, value in zip(names, np.ravel(values), strict=True)), 20)
 
 
-def each_named(field: str, names: Sequence[str], values: Any) -> dict[str, Any]:
+def each_named(field: str, names: Sequence[str], values: EitherArray) -> dict[str, Any]:
     """Along the last axis, under keys such as "biomass[Cod]". It is empty unless there is a name for each."""
     return {f"{field}[{name}]": values[..., i] for i, name in enumerate(names) if values.shape[-1] == len(names)}
 
 
-def is_pandas(value: Any) -> bool:
+def is_pandas(value: Given) -> "TypeGuard[pd.Series | pd.DataFrame]":
     return hasattr(value, "axes") and hasattr(value, "iloc")
 
 
-def _has_labels(value: Any) -> bool:
+def _has_labels(value: Given) -> bool:
     return isinstance(value, Mapping | Labelled) or (is_pandas(value) and any(map(_words, value.axes)))
 
 
-def _words(axis: Any) -> tuple[str, ...]:
+def _words(axis: "pd.Index") -> tuple[str, ...]:
     """A pandas axis of numbers or dates counts rows, and names nothing."""
     return tuple(map(str, axis)) if any(isinstance(label, str) for label in axis) else ()
 
 
-def with_labels(value: Any, convert: Callable[[Any], Any]) -> Any:
+def with_labels(value: Any, convert: Callable[[Given], EitherArray]) -> Any:
     """`convert(value)`, which is `Labelled` if the value has names."""
     if has_names(value):
         return value

@@ -5,14 +5,13 @@ They are jitted so that JAX traces and differentiates each once, which shortens 
 
 import functools
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 _SERIES_RADIUS = 0.02
 _SERIES_TERMS = 9
@@ -96,7 +95,9 @@ def box_cox_of_log(log_x: Array, power: Array) -> Array:
 
 
 @functools.partial(box_cox_of_log.defjvp, symbolic_zeros=True)
-def _box_cox_of_log_slope(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _box_cox_of_log_slope(
+    primals: tuple[Array, Array], tangents: tuple[Array | SymbolicZero, Array | SymbolicZero]
+) -> tuple[Array, Array]:
     (log_x, power), (d_log_x, dpower), slopes = primals, tangents, []
     if not isinstance(d_log_x, SymbolicZero):
         slopes.append(jnp.exp(power * log_x) * d_log_x)
@@ -117,7 +118,7 @@ def _box_cox(x: Array, power: Array) -> Array:
 
 
 @functools.partial(_box_cox.defjvp, symbolic_zeros=True)
-def _box_cox_slope(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _box_cox_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array | SymbolicZero]) -> tuple[Array, Array]:
     (x, power), (dx, dpower) = primals, tangents
     if isinstance(dpower, SymbolicZero):
         value = _box_cox(x, power)
@@ -168,6 +169,6 @@ def nan_where(value: ArrayLike, failed: ArrayLike) -> Array:
     return jnp.where(failed, jnp.nan, 1.0) * value
 
 
-def all_nan_where(tree: Any, failed: ArrayLike) -> Any:
+def all_nan_where(tree: PyTree, failed: ArrayLike) -> PyTree:
     """`nan_where` for each array of floats in a tree."""
     return jax.tree.map(lambda leaf: nan_where(leaf, failed) if eqx.is_inexact_array(leaf) else leaf, tree)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -10,13 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxfish.core import cache as _cache  # noqa: F401  (here, since every verb loads this before it compiles)
+from jaxfish.core.arrays import Condition
 from jaxfish.core.domains import Domain
 from jaxfish.core.errors import InputError
 from jaxfish.core.labels import Labelled, Numbered, has_names
 
+Bounds = tuple[float | None, float | None]
+"""(low, high), with None for no limit."""
 M = TypeVar("M")
 
 
@@ -33,7 +36,7 @@ class Model(eqx.Module):
         for name, parameter in parameters(self).items():
             parameter.domain.require(f"{type(self).__name__}: {name}", parameter.value)
 
-    def consistent(self) -> Any:
+    def consistent(self) -> Condition:
         """Whether the parameters meet any conditions beyond their domains. It must work on traced values."""
         return True
 
@@ -42,7 +45,7 @@ class Model(eqx.Module):
         return f"{type(self).__name__}({', '.join(f'{name}={brief(x)}' for name, x in fields if x is not None)})"
 
 
-def brief(value: Any) -> str:
+def brief(value: PyTree) -> str:
     """A number, a short array or the shape of a long one, for a repr."""
     if isinstance(value, Labelled):
         return f"{brief(value.values)} for {', '.join(label for labels in value.labels for label in labels)}"
@@ -55,7 +58,7 @@ def brief(value: Any) -> str:
     return np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format})
 
 
-def _parts(model: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _parts(model: eqx.Module, prefix: str = "") -> Iterator[tuple[str, eqx.Module]]:
     """A model and each model within it, with the prefix of their dotted names."""
     yield prefix, model
     for field in dataclasses.fields(model):
@@ -63,7 +66,7 @@ def _parts(model: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield from _parts(value, f"{prefix}{field.name}.")
 
 
-def _declared(model: Any, functions: bool) -> dict[str, Parameter]:
+def _declared(model: eqx.Module, functions: bool) -> dict[str, Parameter]:
     found = {}
     for prefix, part in _parts(model):
         for field in dataclasses.fields(part):
@@ -75,22 +78,22 @@ def _declared(model: Any, functions: bool) -> dict[str, Parameter]:
     return found
 
 
-def parameters(model: Any) -> dict[str, Parameter]:
+def parameters(model: eqx.Module) -> dict[str, Parameter]:
     """Every declared number of a model and of its parts, by dotted name."""
     return _declared(model, functions=False)
 
 
-def labelled(model: Any) -> dict[str, Labelled | Numbered]:
+def labelled(model: PyTree) -> dict[str, Labelled | Numbered]:
     """Every declared parameter that still has the names that it was given with."""
     return {name: one.value for name, one in parameters(model).items() if has_names(one.value)}
 
 
-def size_functions(model: Any) -> dict[str, Parameter]:
+def size_functions(model: eqx.Module) -> dict[str, Parameter]:
     """Every declared parameter that has been given as a function of body mass."""
     return _declared(model, functions=True)
 
 
-def replace(model: M, values: Mapping[str, Any]) -> M:
+def replace(model: M, values: Mapping[str, PyTree]) -> M:
     """A copy of a model with new values for some dotted names. They are not checked."""
     if not values:
         return model
@@ -99,7 +102,7 @@ def replace(model: M, values: Mapping[str, Any]) -> M:
     )
 
 
-def checked_bounds(name: str, bounds: Any, domain: Domain) -> tuple[float, float]:
+def checked_bounds(name: str, bounds: Sequence[float | None], domain: Domain) -> tuple[float, float]:
     """One entry of a verb's `bounds`, with None for no limit."""
     try:
         low, high = bounds

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfish.core import doors
+from jaxfish.core.arrays import Condition
 from jaxfish.core.errors import InputError, listing, require_choice, require_number
 from jaxfish.core.status import Status
 from jaxfish.core.tracing import is_traced, namespace
@@ -17,6 +18,8 @@ from jaxfish.core.tracing import is_traced, namespace
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 _TIME_SLACK = 0.1  # The share of a period by which a rounded time, such as 1990.08, may miss its place.
 GIVE_LENGTHS = "give the length of each in years, in a column headed dtc or as lengths=."
@@ -238,7 +241,7 @@ class Observations:
             columns += [pd.Series(x, index.time, name=name) for name, x in extras.items() if x is not None]
         return pd.concat(columns, axis=1, sort=True).rename_axis("time").reset_index(allow_duplicates=True)
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The catches and the indices through time."""
         return doors.figures().plot_observations(self, ax=ax)
 
@@ -249,7 +252,7 @@ class Observations:
         return f"Observations({', '.join(parts + ['effort'] * (self.effort is not None))})"
 
 
-def series_named(setting: str, name: Any, choices: Sequence[str]) -> str:
+def series_named(setting: str, name: str, choices: Sequence[str]) -> str:
     """The name as the data spell it. Letter case matters only where it tells two apart."""
     alike = {choice for choice in choices if choice.casefold() == str(name).strip().casefold()}
     if name not in choices and len(alike) == 1:
@@ -279,7 +282,7 @@ def known(data: Observations) -> Observations:
     return data._known or data
 
 
-def usable(data: Observations, any_closures: bool = False) -> Any:
+def usable(data: Observations, any_closures: bool = False) -> Condition:
     """The constructor's checks for traced values, and whether they are zero just where the `known` ones are."""
     xp, fine = namespace(values_of(data)), np.True_
     for new, old in zip(*(jax.tree.leaves(values_of(one)) for one in (data, known(data))), strict=True):
@@ -288,7 +291,7 @@ def usable(data: Observations, any_closures: bool = False) -> Any:
     return fine
 
 
-def _numbers(field: str, values: Any) -> np.ndarray:
+def _numbers(field: str, values: ArrayLike) -> np.ndarray:
     try:
         array = np.array(values, float)
     except (TypeError, ValueError) as error:
@@ -298,7 +301,7 @@ def _numbers(field: str, values: Any) -> np.ndarray:
     return array
 
 
-def _times(field: str, values: Any) -> np.ndarray:
+def _times(field: str, values: ArrayLike) -> np.ndarray:
     times = _numbers(field, values)
     if not np.isfinite(times).all():
         raise InputError(f"{field} is missing at position {np.argmin(np.isfinite(times))}. Every row needs one.")
@@ -308,7 +311,7 @@ def _times(field: str, values: Any) -> np.ndarray:
     return times
 
 
-def _amounts(field: str, values: Any, times: np.ndarray) -> np.ndarray:
+def _amounts(field: str, values: ArrayLike, times: np.ndarray) -> np.ndarray:
     amounts = _numbers(field, values)
     if len(amounts) != len(times):
         raise InputError(f"{field} has {len(amounts)} values for {len(times)} times. Use NaN where missing.")
@@ -321,7 +324,9 @@ def _amounts(field: str, values: Any, times: np.ndarray) -> np.ndarray:
     return amounts
 
 
-def _positive(field: str, values: Any, times: np.ndarray, kept: np.ndarray, blank: float = np.nan) -> Any:
+def _positive(
+    field: str, values: ArrayLike | None, times: np.ndarray, kept: np.ndarray, blank: float = np.nan
+) -> np.ndarray | None:
     if values is None:
         return None
     numbers = _numbers(field, np.full(len(times), values) if np.isscalar(values) else values)

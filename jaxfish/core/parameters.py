@@ -4,22 +4,27 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jaxfish.core.arrays import EitherArray, Numeric
 from jaxfish.core.domains import POSITIVE, REAL, Domain
 from jaxfish.core.errors import InputError, listing, require_number
 from jaxfish.core.maths import nan_where
-from jaxfish.core.model import checked_bounds, parameters
+from jaxfish.core.model import Bounds, checked_bounds, parameters
 from jaxfish.core.tracing import is_traced, namespace
 
-Vector = Float[Any, "parameters"]
-Quantities = Float[Any, "quantities"]
+T = TypeVar("T")
+A = TypeVar("A", bound=EitherArray)
+Prior = tuple[Numeric, Numeric]
+"""A median, and a standard deviation on the real line."""
+Vector = Float[EitherArray, "parameters"]
+Quantities = Float[EitherArray, "quantities"]
 ElementNames = Callable[[str, tuple[int, ...]], Sequence[str] | None]
 """From a field's name and shape, the name of each of its elements, or None if they have only positions."""
 
@@ -57,22 +62,22 @@ class Parameters:
         fixed: Entries of `x` that a search must leave alone. Unlike leaving them out, this compiles nothing new.
     """
 
-    model: Any
-    settings: dict[str, Any]
+    model: PyTree
+    settings: dict[str, PyTree[ArrayLike]]
     prior_mean: Quantities
     prior_precision: Quantities
     low: Quantities
     high: Quantities
-    fixed: Bool[Any, "parameters"]
+    fixed: Bool[EitherArray, "parameters"]
     groups: tuple[Group, ...] = dataclasses.field(metadata={"static": True})
     derived: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(
         cls,
-        model: Any,
+        model: PyTree,
         free: str | Iterable[str],
-        settings: Mapping[str, Any] | None = None,
+        settings: Mapping[str, PyTree[ArrayLike]] | None = None,
         derived: Sequence[str] = (),
         element_names: ElementNames = lambda field, shape: None,
     ) -> Self:
@@ -83,7 +88,7 @@ class Parameters:
 
     @classmethod
     def _unrestricted(
-        cls, model: Any, settings: dict[str, Any], groups: tuple[Group, ...], derived: Sequence[str]
+        cls, model: PyTree, settings: dict[str, PyTree[ArrayLike]], groups: tuple[Group, ...], derived: Sequence[str]
     ) -> Self:
         count = sum(len(group.positions) for group in groups)
         none, no_limit = np.zeros(count + len(derived)), np.full(count + len(derived), np.inf)
@@ -118,7 +123,7 @@ class Parameters:
         return (*(group.domain for group in self.groups for _ in group.labels), *[POSITIVE] * len(self.derived))
 
     @property
-    def values(self) -> Vector:
+    def values(self) -> Float[Any, "parameters"]:
         """As the model was given."""
         leaves = jax.tree.leaves((self.model, self.settings))
         arrays = [leaves[group.leaf] for group in self.groups]
@@ -129,11 +134,11 @@ class Parameters:
         )
         return xp.concatenate(list(parts))
 
-    def _parts(self, vector: Any) -> list[tuple[Group, Any]]:
+    def _parts(self, vector: EitherArray) -> list[tuple[Group, EitherArray]]:
         ends = np.cumsum([len(group.positions) for group in self.groups])
         return [(group, vector[end - len(group.positions) : end]) for group, end in zip(self.groups, ends, strict=True)]
 
-    def to_real(self, values: Vector) -> Vector:
+    def to_real(self, values: A) -> A:
         return namespace(values).concatenate([group.domain.to_real(part) for group, part in self._parts(values)])
 
     def from_real(self, quantities: Quantities) -> Quantities:
@@ -141,22 +146,22 @@ class Parameters:
         parts = [group.domain.from_real(part) for group, part in self._parts(quantities)]
         return namespace(quantities).concatenate([*parts, POSITIVE.from_real(quantities[len(self.labels) :])])
 
-    def by_field(self, vector: Vector) -> dict[str, Any]:
+    def by_field(self, vector: Vector) -> dict[str, EitherArray]:
         """Any vector in pieces: a field that is free as a whole in its own shape, and other elements by label."""
         pieces = {}
         for group, part in self._parts(vector):
             pieces |= {group.field: part.reshape(group.shape)} if group.whole else dict(zip(group.labels, part))  # noqa: B905
         return pieces
 
-    def with_values(self, values: Vector) -> tuple[Any, dict[str, Any]]:
+    def with_values(self, values: Vector) -> tuple[PyTree, dict[str, PyTree[ArrayLike]]]:
         """The model and the settings."""
         return self._placed(self._parts(values))
 
-    def at(self, x: Vector) -> tuple[Any, dict[str, Any]]:
+    def at(self, x: Vector) -> tuple[PyTree, dict[str, PyTree[ArrayLike]]]:
         """The model and the settings."""
         return self._placed([(group, group.domain.from_real(part)) for group, part in self._parts(x)])
 
-    def _placed(self, parts: list[tuple[Group, Any]]) -> tuple[Any, dict[str, Any]]:
+    def _placed(self, parts: list[tuple[Group, EitherArray]]) -> tuple[PyTree, dict[str, PyTree[ArrayLike]]]:
         leaves, tree = jax.tree.flatten((self.model, self.settings))
         for group, part in parts:
             if not group.whole:
@@ -164,7 +169,7 @@ class Parameters:
             leaves[group.leaf] = part.reshape(group.shape)
         return tree.unflatten(leaves)
 
-    def spread(self, argument: str, given: Mapping[str, Any]) -> list[Any]:
+    def spread(self, argument: str, given: Mapping[str, T]) -> list[T | None]:
         """For each quantity, its entry in a verb's argument, or None. An element's own wins over its field's."""
         keys = [(label, *_ancestors(group.field)) for group in self.groups for label in group.labels]
         keys += [(name,) for name in self.derived]
@@ -176,7 +181,7 @@ class Parameters:
             )
         return [next((given[key] for key in some if key in given), None) for some in keys]
 
-    def with_priors(self, priors: Mapping[str, Any]) -> Self:
+    def with_priors(self, priors: Mapping[str, Prior | None]) -> Self:
         """Each is (median, standard deviation on the real line), and may be traced."""
         rows = [
             (0.0, 0.0) if prior is None else _normal(name, prior, domain)
@@ -185,7 +190,7 @@ class Parameters:
         mean, precision = namespace(rows).array(rows).T
         return dataclasses.replace(self, prior_mean=mean, prior_precision=precision)
 
-    def bounds(self, bounds: Mapping[str, Any]) -> Float[np.ndarray, "2 quantities"]:
+    def bounds(self, bounds: Mapping[str, Bounds]) -> Float[np.ndarray, "2 quantities"]:
         """The user's bounds on the real line, infinite where there are none."""
         rows = zip(self.names, self.domains, self.spread("bounds", bounds), strict=True)
         return np.array(
@@ -203,12 +208,12 @@ class Parameters:
         return normal_constant(self.prior_precision)
 
 
-def normal_constant(precision: Any) -> Float[Array, ""]:
+def normal_constant(precision: EitherArray) -> Float[Array, ""]:
     """The sum of log(sd sqrt(2 pi)) over the entries whose precision, 1/sd, is not 0."""
     return jnp.where(precision > 0, _LOG_ROOT_2PI - jnp.log(jnp.where(precision > 0, precision, 1.0)), 0.0).sum()
 
 
-def checked_prior(name: str, prior: Any, domain: Domain = POSITIVE) -> tuple[Any, Any]:
+def checked_prior(name: str, prior: Prior, domain: Domain = POSITIVE) -> tuple[Any, Any]:
     try:
         median, spread = prior
     except (TypeError, ValueError):
@@ -226,7 +231,7 @@ def traced_or_number(name: str, value: Any, low: float = 0.0, high: float = math
     return nan_where(value, ~((value > low) & (value < high)))
 
 
-def _normal(name: str, prior: Any, domain: Domain) -> tuple[Any, Any]:
+def _normal(name: str, prior: Prior, domain: Domain) -> tuple[Numeric, Numeric]:
     median, spread = checked_prior(name, prior, domain)
     return domain.to_real(median), 1 / spread
 
@@ -236,7 +241,7 @@ def _ancestors(field: str) -> list[str]:
     return [field, *(field[:i] for i in range(len(field) - 1, 0, -1) if field[i] in ".[")]
 
 
-def _fields(model: Any, settings: dict[str, Any], element_names: ElementNames) -> dict[str, Group]:
+def _fields(model: PyTree, settings: dict[str, PyTree[ArrayLike]], element_names: ElementNames) -> dict[str, Group]:
     """Every array that could be free. In a sub-module, one that declares no domain may take any value."""
     declared, fields = parameters(model), {}
     for leaf, (path, value) in enumerate(jax.tree_util.tree_leaves_with_path((model, settings))):
@@ -256,7 +261,7 @@ def _fields(model: Any, settings: dict[str, Any], element_names: ElementNames) -
     return fields | getattr(model, "_inner_fields", dict)()
 
 
-def fields_of(model: Any) -> dict[str, Group]:
+def fields_of(model: eqx.Module) -> dict[str, Group]:
     return _fields(model, {}, lambda field, shape: None)
 
 
@@ -275,7 +280,7 @@ def _chosen(fields: dict[str, Group], free: list[Any]) -> tuple[Group, ...]:
     )
 
 
-def element_of(fields: dict[str, Group], name: Any, argument: str = "free") -> tuple[str, int]:
+def element_of(fields: dict[str, Group], name: str, argument: str = "free") -> tuple[str, int]:
     """The field and the flat position of an element, which is given by its name or by its position."""
     owner = next((group for field, group in fields.items() if str(name).startswith(f"{field}[") and group.shape), None)
     if owner is None:

@@ -2,20 +2,24 @@
 
 import numbers
 import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxfish.core.domains import REAL, as_array
 from jaxfish.core.errors import InputError, listing
-from jaxfish.core.labels import Labelled, is_pandas
+from jaxfish.core.labels import Given, Labelled, is_pandas
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _EARLIEST = 1000  # Of calendar years.
 
 
 class Periods(NamedTuple):
-    values: Any
+    values: Given
     """With the periods first, in order. Any names of columns are kept."""
     first: float | None = None
     """The year of the first row, if the rows are labelled with years."""
@@ -56,16 +60,16 @@ def by_period(field: str, given: Any, yearly: bool = True) -> Periods:
     return Periods(given.reset_index(drop=True), first)
 
 
-def with_year_as_index(table: Any) -> Any:
+def with_year_as_index(table: "pd.Series | pd.DataFrame") -> "pd.Series | pd.DataFrame":
     year = [name for name in getattr(table, "columns", ()) if _is_year(name)]
     return table.set_index(year[0]) if year else table
 
 
-def _is_series(value: Any) -> bool:
+def _is_series(value: npt.ArrayLike | Mapping[Hashable, float]) -> bool:
     return isinstance(value, Mapping | list | tuple) or np.ndim(value) > 0
 
 
-def _is_year(name: Any) -> bool:
+def _is_year(name: Hashable) -> bool:
     return str(name).lower() == "year"
 
 

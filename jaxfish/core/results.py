@@ -4,12 +4,13 @@ import html
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxfish.core import doors
 from jaxfish.core.errors import InputError, require_choice
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.animation import FuncAnimation
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 
 class Result(eqx.Module):
@@ -59,7 +62,7 @@ class Result(eqx.Module):
         """For Jupyter: the summary, above the table."""
         if is_traced(self):
             return None
-        table: Any = getattr(self, "to_frame")()  # noqa: B009
+        table: pd.DataFrame = getattr(self, "to_frame")()  # noqa: B009
         lines = repr(self).splitlines()
         summary = "\n".join([lines[0], *(line for line in lines[1:] if not re.match(r"  \S+  +[-\d]|\)$", line))])
         return f'<pre style="white-space: pre-wrap">{html.escape(summary)}</pre>{table.to_html(max_rows=24)}'
@@ -71,17 +74,17 @@ class Result(eqx.Module):
                 "Pick a member with jax.tree.map(lambda x: x[0], result), or plot to_frame()."
             )
 
-    def _figures(self) -> Any:
+    def _figures(self) -> ModuleType:
         self._require_single()
         return doors.figures()
 
-    def _fields(self, *names: str) -> dict[str, Any]:
+    def _fields(self, *names: str) -> dict[str, Array]:
         return {name: getattr(self, name) for name in names}
 
     def _listed(self, *names: str) -> str:
         return ", ".join(f"{name}={value:.6g}" for name, value in self._fields(*names).items())
 
-    def _frame(self, inner: list[str], columns: dict[str, Any]) -> "pd.DataFrame":
+    def _frame(self, inner: list[str], columns: Mapping[str, ArrayLike]) -> "pd.DataFrame":
         """A long table. Each column's axes are the batch's, then as many of `inner` as it has."""
         import pandas as pd
 
@@ -96,6 +99,7 @@ class Result(eqx.Module):
 
 
 R = TypeVar("R", bound=Result)
+S = TypeVar("S", bound=Stock)
 
 
 class Named(Mapping[str, R]):
@@ -180,7 +184,7 @@ class Outcome(Result):
     _choke: Array | None = eqx.field(default=None, kw_only=True)
 
     @property
-    def choke(self) -> dict[Any, Any] | None:
+    def choke(self) -> dict[str, Any] | None:
         """Under quotas, the species that stops each gear, or None where none does. In a run, one for each time."""
         if self._choke is None:
             return None
@@ -226,7 +230,7 @@ class Outcome(Result):
         text = [[words(row, species) for species in names] for row in flat]
         return {"chokes": np.array(text, object).reshape(*chokes.shape[:-1], -1)}
 
-    def _at_end(self, stock: Any) -> Any:
+    def _at_end(self, stock: S) -> S:
         """The stock with the fields that it had in `state`."""
         return stock
 
@@ -300,7 +304,7 @@ class Outcome(Result):
         fished = self.mortality > self.mortality.max(-1, keepdims=True) / 20
         return correlation(values / width if of == "effort" else values, self.production / width, fished)
 
-    def _compartment_frame(self, leading: list[str], extra: dict[str, Any]) -> "pd.DataFrame":
+    def _compartment_frame(self, leading: list[str], extra: dict[str, ArrayLike]) -> "pd.DataFrame":
         outer = np.ndim(self.status.code) + len(leading)
         count = np.ndim(self.biomass) - outer
         axes = ["compartment"] if count == 1 else [f"compartment_{i}" for i in range(count)]
@@ -342,7 +346,7 @@ class Trajectory(Outcome):
     def _stock_at(self, t: Array) -> Stock:
         return self.stock if self._forcing is None else self._forcing.in_year(self.stock, year_of(t))
 
-    def _at_end(self, stock: Any) -> Any:
+    def _at_end(self, stock: S) -> S:
         return stock if self._forcing is None else self._forcing.in_year(stock, year_of(self.times[-1]))
 
     def _summary(self) -> str:
@@ -357,7 +361,7 @@ class Trajectory(Outcome):
         """One row for each time and compartment."""
         return self._compartment_frame(["time"], {"catch": self.catch, "time": self.times})
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """Biomass, yield and fishing mortality through time."""
         return self._figures().plot_trajectory(self, ax=ax)
 
@@ -387,6 +391,6 @@ class Equilibrium(Outcome):
         """One row for each compartment."""
         return self._compartment_frame([], {"stable": self.stable})
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The steady state on the production curve, or by compartment where there are several."""
         return self._figures().plot_equilibrium(self, ax=ax)

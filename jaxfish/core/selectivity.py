@@ -1,15 +1,14 @@
 """Curves over body mass, and the values that any function of body mass takes on a grid."""
 
 import abc
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
 from jax.scipy.special import ndtr
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxfish.core.domains import positive
+from jaxfish.core.domains import Declared, Domain, OfSize, positive
 from jaxfish.core.errors import InputError
 from jaxfish.core.grid import Grid
 from jaxfish.core.model import Model, size_functions
@@ -20,7 +19,7 @@ _NOTHING = 1e-6
 class Curve(Model):
     """The share of fish that a gear reaches. Call it with body masses in grams."""
 
-    size: Any = positive()
+    size: Declared[Scalar] = positive()
 
     @abc.abstractmethod
     def __call__(self, sizes: ArrayLike) -> Array: ...
@@ -53,7 +52,7 @@ class Logistic(Curve):
         steepness: If 95% are reached at w95, it is log(19) / log(w95 / size).
     """
 
-    steepness: Any = positive(3.0)
+    steepness: Declared[Scalar] = positive(3.0)
 
     def __call__(self, sizes: ArrayLike) -> Array:
         return jax.nn.sigmoid(self.steepness * jnp.log(sizes / self.size))
@@ -71,7 +70,7 @@ class Gillnet(Curve):
         spread: The curve's standard deviation in log mass.
     """
 
-    spread: Any = positive(0.1)
+    spread: Declared[Scalar] = positive(0.1)
 
     def __call__(self, sizes: ArrayLike) -> Array:
         return jnp.exp(-((jnp.log(sizes / self.size) / self.spread) ** 2) / 2)
@@ -87,7 +86,7 @@ def normal_share(low: Array, high: Array) -> Array:
     return side * (ndtr(side * high) - ndtr(side * low))
 
 
-def on_grid(name: str, value: Any, grid: Grid | None) -> Any:
+def on_grid(name: str, value: Array | OfSize, grid: Grid | None) -> Array:
     """A function of body mass as one value for each bin. Anything else is returned as it is."""
     if not callable(value):
         return value
@@ -106,7 +105,7 @@ def on_grid(name: str, value: Any, grid: Grid | None) -> Any:
     return jnp.broadcast_to(values, grid.sizes.shape)
 
 
-def _functions(model: Model, grid: Grid) -> list[tuple[str, Any, Any, Array]]:
+def _functions(model: Model, grid: Grid) -> list[tuple[str, OfSize, Domain, Array]]:
     """The name, the function, the domain and the values of each field that is a function of body mass."""
     named = {f"{type(model).__name__}: {name}": given for name, given in size_functions(model).items()}
     return [(name, given.value, given.domain, on_grid(name, given.value, grid)) for name, given in named.items()]

@@ -4,16 +4,19 @@ import copy
 import dataclasses
 import re
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfish.core.arrays import Numeric
 from jaxfish.core.errors import InputError, listing, require_number
-from jaxfish.core.observations import Observations, known, rows_of, series_named
+from jaxfish.core.observations import Index, Observations, known, rows_of, series_named
 from jaxfish.core.tracing import namespace
 
+YearRange = tuple[int | None, int | None] | str
+Changes = Mapping[str, Numeric | dict[str, Index]]
+"""New attributes of `Observations`, by name."""
 _BY_PERIOD = ("time", "catch", "effort", "catch_factor", "effort_factor", "_lengths")
 _RANGE = re.compile(r"(.*?)\s*\[\s*(\d*)\s*(?:([:-])\s*(\d*)\s*)?\]")
 # In English, Spanish, Portuguese and French, and as ICES abbreviates landings per unit of effort.
@@ -46,13 +49,13 @@ def missing_periods(data: Observations) -> Float[np.ndarray, " periods"]:
     return data.time[0] + data.step * numbers[numbers - starts[row] >= np.round(data.lengths[row] / data.step)]
 
 
-def recent_catch_rate(data: Observations) -> Any:
+def recent_catch_rate(data: Observations) -> Float[Numeric, ""]:
     """The catch per year over the periods that end in the last twelve months."""
     recent = data.ends > data.ends[-1] - 1 + 1e-6
     return data.catch[recent].sum() / data.lengths[recent].sum()
 
 
-def year_range(years: Any) -> tuple[int | None, int | None]:
+def year_range(years: YearRange) -> tuple[int | None, int | None]:
     """From a pair, in which None is no limit, or from text such as "2001:2022"."""
     try:
         first, last = [end.strip() or None for end in re.split("[:-]", years)] if isinstance(years, str) else years
@@ -76,21 +79,21 @@ def _during(time: Float[np.ndarray, " values"], first: int, last: int) -> Bool[n
     return (calendar_year(time) >= first) & (calendar_year(time) <= last)
 
 
-def _changed(data: Observations, change: Any) -> Observations:
+def _changed(data: Observations, change: Callable[[Observations], Changes]) -> Observations:
     """A copy with new attributes. Traced values and the `known` ones that they stand for change alike."""
     new = copy.copy(data)
     vars(new).update(change(data), _known=data._known and _changed(data._known, change))
     return new
 
 
-def in_years(data: Observations, years: Any) -> Observations:
+def in_years(data: Observations, years: YearRange) -> Observations:
     """Both ends are included."""
     first, last = _require_within("years", year_range(years), data)
     if not (kept := _during(data.time, first, last)).any():
         raise InputError(f"years is {first}:{last}, which holds no catch. Catches run from {data.time[0]:g}.")
     rows = {name: _during(index.time, first, last) for name, index in data.indices.items()}
 
-    def change(one: Observations) -> dict[str, Any]:
+    def change(one: Observations) -> Changes:
         columns = {name: vars(one)[name] for name in _BY_PERIOD if vars(one)[name] is not None}
         indices = {name: rows_of(index, rows[name]) for name, index in one.indices.items()}
         return {name: column[kept] for name, column in columns.items()} | {"indices": indices}
@@ -98,7 +101,7 @@ def in_years(data: Observations, years: Any) -> Observations:
     return _changed(data, change)  # An index that is left empty keeps its name, which other settings may use.
 
 
-def checked_factors(factors: Any) -> dict[str, float]:
+def checked_factors(factors: Mapping[str, float]) -> dict[str, float]:
     if not isinstance(factors, Mapping):
         raise InputError(f'error_factors is {factors!r}. Give a mapping, such as {{"catch[2000:2007]": 2}}.')
     return {str(key): require_number(f'error_factors["{key}"]', factor) for key, factor in factors.items()}
@@ -122,7 +125,7 @@ def with_factors(data: Observations, factors: Mapping[str, float]) -> Observatio
     return data
 
 
-def _factored(data: Observations, name: str, factor: Float[np.ndarray, " values"], is_index: bool) -> dict[str, Any]:
+def _factored(data: Observations, name: str, factor: Float[np.ndarray, " values"], is_index: bool) -> Changes:
     if not is_index:
         return {f"{name}_factor": factor}
     return {"indices": data.indices | {name: dataclasses.replace(data.indices[name], factor=factor)}}
@@ -134,7 +137,7 @@ def with_next_catch(data: Observations, catch: float, until: float) -> Observati
     rows = {"time": start, "catch": catch, "effort": np.nan, "catch_factor": 1.0, "effort_factor": 1.0}
     step = Observations([*data.time, start], [*known(data).catch, catch], lengths=[*data.lengths, until - start])
 
-    def change(one: Observations) -> dict[str, Any]:
+    def change(one: Observations) -> Changes:
         columns = {name: vars(one)[name] for name in rows if vars(one)[name] is not None}
         longer = {name: namespace(column).append(column, rows[name]) for name, column in columns.items()}
         return longer | {"_lengths": step.lengths, "step": min(data.step, step.step)}
@@ -160,11 +163,12 @@ class Unstated(float):
 START_OF_YEAR = Unstated(0.0)
 
 
-def timing_notes(data: Observations, timing: Any, used: Collection[str]) -> tuple[str, ...]:
+def timing_notes(data: Observations, timing: float | Mapping[str, float], used: Collection[str]) -> tuple[str, ...]:
     """When each index with bare years is taken to have been measured, in words."""
     if not used:
         return ()
-    timed, by_name, groups = known(data).timed(timing), isinstance(timing, Mapping), defaultdict(list)
+    timed, groups = known(data).timed(timing), defaultdict(list)
+    by_name = isinstance(timing, Mapping)
     stated = {series_named("index_timing", name, [*timed, "*"]) for name in timing} if by_name else set()
     for name, index in known(data).abundance().items():
         if name not in used or data._is_dated(index):

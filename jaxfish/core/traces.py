@@ -10,7 +10,7 @@ import os
 import pickle
 import re
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -39,11 +39,11 @@ class _Form:
     """All of a pytree but its arrays."""
 
     tree: Any
-    others: tuple[tuple[int, type, Any], ...]
+    others: tuple[tuple[int, type, Hashable], ...]
     """Each other leaf's position, type and value. Without the type, 1, 1.0 and True would share a program."""
 
     def filled(self, arrays: Sequence[Array]) -> PyTree:
-        leaves = list(arrays)
+        leaves: list[Array | Hashable] = list(arrays)
         for position, _, value in self.others:
             leaves.insert(position, value)
         return self.tree.unflatten(leaves)
@@ -84,7 +84,7 @@ def kept_jit(function: Callable[..., R]) -> Callable[..., R]:
     traceable, final = jax.jit(plain), jax.jit(kept)
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> R:
+    def call(*args: PyTree, **kwargs: PyTree) -> R:
         form, arrays = _split((args, kwargs))
         # A kept program has no derivatives, and does not follow its arguments to a device.
         if placement.under_trace() or placement.platform() != "cpu" or placement.committed_to(arrays):
@@ -107,10 +107,10 @@ def _put(arrays: list[np.ndarray]) -> list[Array]:
 class _Describer(pickle.Pickler):
     """Writes out a value in full, unless it holds code that could change while jaxfish's source and JAX do not."""
 
-    def persistent_id(self, obj: Any) -> str | None:
+    def persistent_id(self, obj: PyTree) -> str | None:
         return "mark" if obj is _MARK else None
 
-    def reducer_override(self, obj: Any) -> Any:
+    def reducer_override(self, obj: PyTree) -> types.NotImplementedType:
         named = isinstance(obj, type | types.FunctionType | types.BuiltinFunctionType)
         module = str((obj if named else type(obj)).__module__)
         if not f"{module}.".startswith(("jaxfish.", "builtins.", "copyreg.", "jaxlib.", "equinox._module.")):
@@ -119,11 +119,11 @@ class _Describer(pickle.Pickler):
 
 
 class _Loader(pickle.Unpickler):
-    def persistent_load(self, pid: str) -> Any:
+    def persistent_load(self, pid: str) -> PyTree:
         return _MARK
 
 
-def _described(value: Any) -> bytes | None:
+def _described(value: PyTree) -> bytes | None:
     describer = _Describer(buffer := io.BytesIO())
     describer.fast = True  # Otherwise the bytes depend on which equal parts are the same object.
     try:
@@ -133,7 +133,7 @@ def _described(value: Any) -> bytes | None:
     return buffer.getvalue()
 
 
-def _path(function: Any, form: _Form, arrays: list[Array]) -> Path | None:
+def _path(function: Callable[..., PyTree], form: _Form, arrays: list[Array]) -> Path | None:
     """The file for this trace, named by everything that could change it. None if it cannot be kept."""
     folder, settings = cache.folder(), jax.config.values
     if folder is None or settings["jax_disable_jit"] or not isinstance(function, types.FunctionType):

@@ -1,12 +1,11 @@
 """Profit, and the steady harvest that gives the greatest present value of it."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxfish.core.domains import NONNEGATIVE, POSITIVE, single
 from jaxfish.core.interfaces import Stock
@@ -37,12 +36,12 @@ def economic_optimum(
     The result's `value` is the profit per year. Its status is "collapsed" where extinction pays best.
     """
     coupling.require_one_compartment(coupling.checked_stock(stock), "economic_optimum")
-    price, cost = single("price", price, POSITIVE), single("cost", cost, NONNEGATIVE)
-    return _economic_optimum(stock, price, cost, single("discount", discount, NONNEGATIVE))
+    market = single("price", price, POSITIVE), single("cost", cost, NONNEGATIVE)
+    return _economic_optimum(stock, *market, single("discount", discount, NONNEGATIVE))
 
 
 @eqx.filter_jit
-def _economic_optimum(stock: Stock, price: Any, cost: Any, discount: Any) -> Optimum:
+def _economic_optimum(stock: Stock, price: Scalar, cost: Scalar, discount: Scalar) -> Optimum:
     full = stock.biomass(unfished(stock)[0]).sum()
 
     def at(log_depletion: Array) -> tuple[Array, Array, Array]:

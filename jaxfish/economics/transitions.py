@@ -1,6 +1,6 @@
 """The time and the catch on the way from one equilibrium to another."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -23,6 +23,8 @@ from jaxfish.solve.equilibrium import equilibrium
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 _NODES = 96
 
@@ -50,7 +52,7 @@ class Transition(Result):
         biomass = {f"biomass_{name}": np.reshape(value, np.shape(self.time)) for name, value in ends.items()}
         return self._frame([], {"time": self.time, "catch": self.catch} | biomass)
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The path, with the time of arrival marked."""
         self._require_single()
         return doors.figures().plot_transition(self, ax=ax)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfish.core import doors
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.errors import InputError
 from jaxfish.core.tracing import is_traced
 
@@ -16,16 +17,16 @@ QUANTITIES = {
     "yield": ("yield", "yield_observed", "catch", "yield_rate", "yield_g_per_yr"),
 }
 
-Table = Float[Any, "quantities years species"]
+Table = Float[EitherArray, "quantities years species"]
 
 
 class BySpecies(NamedTuple):
     observed: Table
     """1 where there is none."""
-    seen: Bool[Any, "quantities years species"]
+    seen: Bool[EitherArray, "quantities years species"]
     cutoff: Float[Any, " species"]
     """The least mass that counts in each species' biomass."""
-    years: Float[Any, " years"] | None
+    years: Float[np.ndarray, " years"] | None
 
 
 def read_by_species(source: Any, names: tuple[str, ...]) -> BySpecies:

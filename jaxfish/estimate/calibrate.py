@@ -11,16 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
 from jaxfish.core import doors
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.domains import POSITIVE
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.forcing import Forcing
 from jaxfish.core.interfaces import Fishery
 from jaxfish.core.maths import all_nan_where
-from jaxfish.core.model import replace
-from jaxfish.core.parameters import Parameters, traced_or_number
+from jaxfish.core.model import Bounds, replace
+from jaxfish.core.parameters import Parameters, Prior, traced_or_number
 from jaxfish.core.progress import in_parts, reporting
 from jaxfish.core.status import Status
 from jaxfish.core.traces import kept_jit
@@ -43,6 +44,8 @@ from jaxfish.solve.simulate import simulate
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 _ASSUMED_ERROR = 0.2
 _BUDGET = Budget(150, 1e-13)
@@ -104,7 +107,7 @@ def _linearized(likelihood: SpeciesTable, x: X) -> Local:
 def _search(likelihood: SpeciesTable) -> tuple[Iteration, tuple[SpeciesTable, X, Limits]]:
     given, size = likelihood.parameters, len(likelihood.parameters.labels)
     vector, square, residuals = np.zeros(size), np.eye(size), np.zeros(likelihood.data.seen.size + size)
-    shapes: Any = np.zeros(()), vector, square, vector, square, (residuals, square)
+    shapes: PyTree = np.zeros(()), vector, square, vector, square, (residuals, square)
     limits = Limits(given.low, given.high, jnp.full(size, 1e8 / likelihood.error**2))
     start = jnp.clip(given.to_real(given.values), given.low, given.high)
     return descent(_linearized, Local(*shapes), _BUDGET), (likelihood, start, limits)
@@ -143,13 +146,13 @@ def _carried_on(likelihood: SpeciesTable, now: Descent, steps: Int[np.ndarray, "
 
 
 def _optimum(likelihood: SpeciesTable, progress: bool) -> _Optimum:
-    def carry_on(state: tuple[Descent, Any], steps: Int[np.ndarray, ""]) -> tuple[Descent, Any]:
+    def carry_on(state: tuple[Descent, PyTree], steps: Int[np.ndarray, ""]) -> tuple[Descent, PyTree]:
         return refits.run(_carried_on, likelihood, state[0], steps)
 
-    def standing(state: tuple[Descent, Any]) -> str | None:
+    def standing(state: tuple[Descent, PyTree]) -> str | None:
         return f"{state[0].steps} steps, objective {state[0].merit:.4g}" if state[1].status == "interrupted" else None
 
-    first = refits.run(_begun, likelihood), None
+    first: tuple[Descent, PyTree] = refits.run(_begun, likelihood), None
     if is_traced(first):
         return carry_on(first, np.asarray(_BUDGET.steps))[1]
     with reporting("fit", progress) as report:
@@ -178,7 +181,7 @@ class Calibration(Fit):
     _error_assumed: bool = eqx.field(static=True)
 
     @property
-    def residuals(self) -> Float[np.ndarray, " observations"]:
+    def residuals(self) -> Float[EitherArray, " observations"]:
         """log(observed / predicted), in the order of `compared`."""
         return self._gaps[np.asarray(self._likelihood.data.seen)]
 
@@ -196,7 +199,7 @@ class Calibration(Fit):
             columns | {"observed": data.observed[where], "predicted": predicted, "residual": self.residuals}
         )
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The model against the observations."""
         self._require_single()
         return doors.figures().plot_calibration(self, ax=ax)
@@ -224,7 +227,7 @@ def _with_finite_r_max(stock: Any) -> Any:
 
 
 def _parameters(
-    stock: Any, free: str | Iterable[str], priors: Mapping[str, Any], bounds: Mapping[str, Any]
+    stock: Any, free: str | Iterable[str], priors: Mapping[str, Prior | None], bounds: Mapping[str, Bounds]
 ) -> Parameters:
     names = [name.replace("R_max", "r_max") for name in ([free] if isinstance(free, str) else free)]
     given = Parameters.of(stock, names, element_names=stock.element_names)
@@ -246,8 +249,8 @@ def calibrate(
     source: Any,
     free: str | Iterable[str],
     fishery: Fishery | None,
-    priors: Mapping[str, Any],
-    bounds: Mapping[str, Any],
+    priors: Mapping[str, Prior | None],
+    bounds: Mapping[str, Bounds],
     error: float | None,
     level: float,
     forcing: ByYear | None,

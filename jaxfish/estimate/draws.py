@@ -1,6 +1,7 @@
 """Draws from a fit's uncertainty: from the normal approximation, or by importance resampling."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -9,16 +10,21 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jaxfish.batch.sweep import chunk_rows
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.draws import Draws, generator
 from jaxfish.core.errors import InputError
 from jaxfish.estimate import refits
 from jaxfish.estimate.likelihood import Likelihood, Quantities, X
 
+T = TypeVar("T")
 _CHUNK, _PILOT, _LEAST_EFFECTIVE, _MOST_ROUNDS = 1024, 2048, 100, 40
 
 
 def normal(
-    random: np.random.Generator, centre: Any, covariance: Any, count: int | None
+    random: np.random.Generator,
+    centre: Float[EitherArray, " size"],
+    covariance: Float[EitherArray, "size size"],
+    count: int | None,
 ) -> Float[np.ndarray, "count size"]:
     """The covariance may be singular, as it is where one state follows from others."""
     return random.multivariate_normal(centre, covariance, count, check_valid="ignore")
@@ -38,7 +44,7 @@ def _tried(likelihood: Likelihood, x: Float[Array, "draws parameters"]) -> tuple
     return eqx.filter_vmap(one)(x)
 
 
-def _rows(function: Any, *draws: Any) -> Any:
+def _rows(function: Callable[[Sequence[np.ndarray]], np.ndarray], *draws: T) -> T:
     """`function` on each array. A stock may hold other things too, such as a network's activation."""
     return jax.tree.map(lambda *leaves: function(leaves) if eqx.is_array(leaves[0]) else leaves[0], *draws)
 
@@ -48,7 +54,13 @@ def _shares(log_weights: Float[np.ndarray, " draws"]) -> Float[np.ndarray, " dra
     return weights / weights.sum()
 
 
-def resampled(likelihood: Likelihood, best: Any, covariance: Any, count: int, key: PRNGKeyArray) -> Draws:
+def resampled(
+    likelihood: Likelihood,
+    best: Float[EitherArray, " parameters"],
+    covariance: Float[EitherArray, "parameters parameters"],
+    count: int,
+    key: PRNGKeyArray,
+) -> Draws:
     """In proportion to the likelihood and the priors.
 
     Without process error the normal approximation would not do. The likelihood lies along a thin, bent valley, and
@@ -58,7 +70,7 @@ def resampled(likelihood: Likelihood, best: Any, covariance: Any, count: int, ke
 
     random = generator(key)
 
-    def batch(centre: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray, Draws]:
+    def batch(centre: EitherArray, shape: EitherArray) -> tuple[np.ndarray, np.ndarray, Draws]:
         proposal = scipy.stats.multivariate_t(centre, shape, df=4, allow_singular=True)  # pyright: ignore
         x = np.reshape(proposal.rvs(_PILOT, random), (_PILOT, -1))
         parts = [refits.run(_tried, likelihood, x[rows], width=_CHUNK) for rows in chunk_rows(len(x), _CHUNK)]

@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, Scalar
 
 from jaxfish.core.catch_at_age import CatchAtAge
+from jaxfish.core.domains import OfSize
 from jaxfish.core.errors import InputError, listing, require_choice, require_number
 from jaxfish.core.interfaces import Fishery, Stock
+from jaxfish.core.labels import Given
 from jaxfish.core.limits import checked_count
 from jaxfish.core.maths import nan_where, precision
 from jaxfish.core.model import parameters
@@ -46,7 +48,7 @@ def fit(
     index_timing: float | Mapping[str, float] = START_OF_YEAR,
     effort_exponent: float = 1.0,
     pulses: Sequence[float] = (),
-    selectivity: Any = None,
+    selectivity: Given | OfSize | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     intervals: str = "profile",
@@ -135,7 +137,7 @@ def loss(
     initial_depletion: float = _UNFISHED,
     index_timing: float | Mapping[str, float] = START_OF_YEAR,
     effort_exponent: float = 1.0,
-    selectivity: Any = None,
+    selectivity: Given | OfSize | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     substeps: int = SUBSTEPS,
     errors: Mapping[str, float] | None = None,

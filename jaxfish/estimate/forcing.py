@@ -1,20 +1,20 @@
 """A forcing, set against the years of a series of catches."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfish.core.arrays import Condition
 from jaxfish.core.errors import InputError
 from jaxfish.core.forcing import Forcing
 from jaxfish.core.interfaces import Stock
 from jaxfish.core.observations import Observations
 from jaxfish.core.tracing import is_traced
 from jaxfish.estimate.likelihood import SAME_TIME
-from jaxfish.solve.forcing import checked_forcing
+from jaxfish.solve.forcing import ByYear, checked_forcing
 
 
 def _origin(data: Observations) -> float:
@@ -22,7 +22,7 @@ def _origin(data: Observations) -> float:
     return float(data.time[0]) if data.step >= 1 else math.floor(data.time[0] + SAME_TIME)
 
 
-def over_data(stock: Stock, data: Observations, given: Any) -> Forcing | None:
+def over_data(stock: Stock, data: Observations, given: ByYear | None) -> Forcing | None:
     years = math.ceil(data.ends[-1] - _origin(data) - SAME_TIME)
     return checked_forcing(stock, given, years, _origin(data))
 
@@ -37,7 +37,7 @@ def by_step(forcing: Forcing | None, data: Observations, times: Float[np.ndarray
     return forcing and jax.tree.map(lambda rows: rows[rows_at(forcing, data, times)], forcing)
 
 
-def usable(forcing: Forcing | None, stock: Stock, state_space: bool = False) -> Bool[Any, ""]:
+def usable(forcing: Forcing | None, stock: Stock, state_space: bool = False) -> Bool[Condition, ""]:
     """For a likelihood's `usable`."""
     if forcing is None:
         return np.True_

@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.special
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
+from jaxfish.core.arrays import Condition, EitherArray, Numeric
 from jaxfish.core.tracing import gradient_unknown, is_traced, namespace
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Values = Float[Any, "*quantities"]
-Limits = Float[Any, "2 *quantities"]
+Values = Float[EitherArray, "*quantities"]
+Limits = Float[EitherArray, "2 *quantities"]
 
 
 class Estimate(NamedTuple):
@@ -30,7 +31,9 @@ def normal_quantile(level: float) -> float:
 
 
 def standard_errors(
-    slopes: Float[Any, "parameters *quantities"], covariance: Float[Any, "parameters parameters"], own: Any = 0.0
+    slopes: Float[EitherArray, "parameters *quantities"],
+    covariance: Float[EitherArray, "parameters parameters"],
+    own: Numeric = 0.0,
 ) -> Values:
     """A quantity's variance is that through the parameters, plus its `own` when they are known."""
     xp = namespace(slopes, covariance, own)
@@ -38,7 +41,7 @@ def standard_errors(
         return xp.sqrt((xp.einsum("ij,j...->i...", covariance, slopes) * slopes).sum(0) + own)
 
 
-def wald(centres: Values, errors: Values, quantile: Any) -> Limits:
+def wald(centres: Values, errors: Values, quantile: Numeric) -> Limits:
     with np.errstate(invalid="ignore"):
         return namespace(centres, errors, quantile).stack([centres - quantile * errors, centres + quantile * errors])
 
@@ -48,7 +51,7 @@ def quantiles(draws: Float[np.ndarray, "draws *quantities"], level: float) -> Fl
     return np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], 0)
 
 
-def exp(logs: Any) -> Any:
+def exp(logs: Numeric) -> Any:
     """Where it overflows it is infinite, which stands for an open limit."""
     with np.errstate(over="ignore"):
         return namespace(logs).exp(logs)
@@ -59,13 +62,13 @@ def number(value: Any) -> Any:
     return value if is_traced(value) else float(value)
 
 
-def exactly(value: Any, ok: Any) -> Estimate:
+def exactly(value: Numeric, ok: Condition) -> Estimate:
     """For a parameter that was held fixed."""
     limit = number(namespace(value, ok).where(ok, value, np.nan))
     return Estimate(number(value), limit, limit)
 
 
-def tabulated(names: Sequence[str], values: Values, limits: Limits, inputs: Any) -> dict[str, Estimate]:
+def tabulated(names: Sequence[str], values: Values, limits: Limits, inputs: PyTree) -> dict[str, Estimate]:
     """Limits have no known gradient in the `inputs` of the fit. JAX would sort the names of a plain dict."""
     rows = zip(names, values, *gradient_unknown(tuple(limits), inputs), strict=True)
     return (OrderedDict if is_traced(values) else dict)((name, Estimate(*map(number, row))) for name, *row in rows)

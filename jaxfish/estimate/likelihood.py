@@ -9,8 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar, Shaped
 
+from jaxfish.core.arrays import Condition, EitherArray, Numeric
 from jaxfish.core.draws import Draws
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import State, Stock
@@ -38,7 +39,7 @@ class Likelihood(eqx.Module):
     """
 
     parameters: Parameters
-    usable: Bool[Any, ""]
+    usable: Bool[Condition, ""]
 
     @abc.abstractmethod
     def value(self, x: X) -> Scalar:
@@ -60,7 +61,7 @@ class Likelihood(eqx.Module):
         """The checks of the host, for traced values."""
         given = self.parameters
         numbers = jax.tree.leaves((given.settings, given.prior_mean, given.prior_precision))
-        return self.usable & in_domain(given.model) & jnp.isfinite(jnp.hstack(numbers)).all()
+        return in_domain(given.model) & self.usable & jnp.isfinite(jnp.hstack(numbers)).all()
 
 
 def moving_optimum(likelihood: Likelihood, x: X, covariance: Float[Array, "parameters parameters"]) -> X:
@@ -101,7 +102,7 @@ def unfished_or_nan(stock: Stock) -> State:
     return jax.tree.map(lambda leaf: nan_where(leaf, ~found), state)
 
 
-def return_rate(stock: Stock, depletion: Any = 1.0) -> Scalar:
+def return_rate(stock: Stock, depletion: Numeric = 1.0) -> Scalar:
     """The rate per year at which a small loss is made good, at a share of the unfished state. It limits a step."""
 
     def growth(state: State) -> Scalar:
@@ -123,7 +124,7 @@ def bucket(length: int, least: int) -> int:
     return least * 2 ** max(0, math.ceil(math.log2(max(length, 1) / least)))
 
 
-def padded(values: Any, length: int, fill: Any = 0) -> Any:
+def padded(values: Shaped[EitherArray, " values"], length: int, fill: float = 0) -> Any:
     return namespace(values).concatenate([values, np.full(length - len(values), fill, values.dtype)])
 
 

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 from jaxfish.core.observations import series_named
 
+T = TypeVar("T")
 _BY_INDEX = re.compile(r"(q|si|alpha)\[(.+)\]", re.S)
 
 
@@ -13,11 +14,11 @@ def numbered(name: str, count: int) -> list[str]:
     return [name, *(f"{name}{i + 1}" for i in range(1, count))][:count]
 
 
-def names_an_index(name: Any) -> bool:
+def names_an_index(name: str) -> bool:
     return bool(_BY_INDEX.fullmatch(str(name)))
 
 
-def by_number(setting: str, given: Mapping[str, Any], used: Sequence[str], every: Sequence[str]) -> dict[str, Any]:
+def by_number(setting: str, given: Mapping[str, T], used: Sequence[str], every: Sequence[str]) -> dict[str, T]:
     """With numbered names alone. One index's own entry wins over "[*]", and one that is not `used` has none."""
     for_all, plain, for_one = {}, {}, {}
     for key, value in given.items():

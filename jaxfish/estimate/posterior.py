@@ -2,15 +2,17 @@
 
 import importlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxfish.core import doors
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.errors import extra
 from jaxfish.core.limits import checked_count, require_size
 from jaxfish.core.results import Result
@@ -21,7 +23,11 @@ from jaxfish.estimate.likelihood import X
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
     from matplotlib.figure import Figure
+    from numpyro.infer.hmc import HMCState
+
+    from jaxfish.core.doors import Panels
 
 MOST_R_HAT, LEAST_EFFECTIVE, MOST_DIVERGENT = 1.05, 100, 0.02
 
@@ -57,14 +63,14 @@ class Posterior(Result):
         table = pd.DataFrame(rows, pd.Index(["value", "low", "high"])).T.rename_axis("name")
         return table.assign(r_hat=pd.Series(self.r_hat), effective_size=pd.Series(self.effective_size))
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xr.Dataset":
         """A Dataset over (chain, draw), which ArviZ's functions take as it is."""
         coordinates = dict(zip(("chain", "draw"), map(np.arange, self.diverging.shape), strict=True))
         return extra("xarray", "bayes").Dataset(
             {k: (tuple(coordinates), x) for k, x in self.samples.items()}, coordinates
         )
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """Each estimate's histogram, by chain."""
         return doors.figures().plot_posterior(self, ax=ax)
 
@@ -74,15 +80,19 @@ class Target(NamedTuple):
 
     potential: Callable[[X, Array], Scalar]
     """The negative log density of the parameters and the scores. As a pytree, it shares its compiled program."""
-    center: Float[Any, " parameters"]
-    root: Float[Any, "parameters directions"]
+    center: Float[EitherArray, " parameters"]
+    root: Float[EitherArray, "parameters directions"]
     """Of the covariance. A column of zeros is padding."""
     scores: tuple[int, ...] = (0,)
     """The shape of further unknowns, which are about standard normal."""
 
     @classmethod
     def by_slopes(
-        cls, value_and_slope: Callable[[X], tuple[Scalar, X]], center: Any, free: Any, covariance: Any
+        cls,
+        value_and_slope: Callable[[X], tuple[Scalar, X]],
+        center: Float[EitherArray, " parameters"],
+        free: Int[np.ndarray, " free"],
+        covariance: Float[EitherArray, "free free"],
     ) -> Self:
         """For a density that has its own way to a gradient. `free` picks the parameters of the covariance."""
         root = np.eye(len(center))[:, free] @ np.linalg.cholesky(covariance)
@@ -97,8 +107,8 @@ def _with_slope(value_and_slope: Callable[[X], tuple[Scalar, X]], x: X, scores: 
 class Chains(NamedTuple):
     """The draws of one chain follow those of another."""
 
-    x: Float[Any, "draws parameters"]
-    scores: Float[Any, "draws *scores"]
+    x: Float[EitherArray, "draws parameters"]
+    scores: Float[EitherArray, "draws *scores"]
     diverging: Bool[Any, "chains each"]
 
 
@@ -117,7 +127,7 @@ def _chains(target: Target, keys: Array, draws: int, warmup: int) -> Chains:
     directions, scores = target.root.shape[1], math.prod(target.scores)
 
     def unknowns(z: Array) -> tuple[X, Array]:
-        return target.center + target.root @ z[:directions], z[directions:].reshape(target.scores)
+        return jnp.add(target.center, target.root @ z[:directions]), z[directions:].reshape(target.scores)
 
     def potential(z: Array) -> Scalar:
         return target.potential(*unknowns(z)) + (~target.root.any(0) * z[:directions] ** 2).sum() / 2
@@ -126,7 +136,7 @@ def _chains(target: Target, keys: Array, draws: int, warmup: int) -> Chains:
     tuning = {"target_accept_prob": 0.95} if scores else {"target_accept_prob": 0.9, "dense_mass": True}
     kernel = extra("numpyro.infer", "bayes").NUTS(potential_fn=potential, step_size=0.3, max_tree_depth=8, **tuning)
 
-    def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+    def step(state: "HMCState", _: None) -> "tuple[HMCState, tuple[Array, Array]]":
         state = kernel.sample(state, (), {})
         return state, (state.z, state.diverging)
 
@@ -138,7 +148,7 @@ def _chains(target: Target, keys: Array, draws: int, warmup: int) -> Chains:
     return Chains(*jax.vmap(unknowns)(z.reshape(-1, directions + scores)), diverging)
 
 
-def summarized(rows: dict[str, Float[Any, " draws"]], diverging: Bool[np.ndarray, "chains each"]) -> Posterior:
+def summarized(rows: Mapping[str, Float[Any, " draws"]], diverging: Bool[np.ndarray, "chains each"]) -> Posterior:
     stats, diagnostics = importlib.import_module("scipy.stats"), extra("numpyro.diagnostics", "bayes")
     samples = {name: x.reshape(diverging.shape) for name, x in rows.items() if np.ptp(x) > 1e-9 * np.abs(x).max()}
     scores = {name: stats.norm.ppf(stats.rankdata(x).reshape(x.shape) / (x.size + 1)) for name, x in samples.items()}

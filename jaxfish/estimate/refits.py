@@ -3,11 +3,12 @@
 import contextlib
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxfish.batch.gather import gathering
 from jaxfish.batch.workers import in_parallel
@@ -17,7 +18,7 @@ from jaxfish.core.tracing import constant, is_traced, namespace, on_host
 R = TypeVar("R")
 
 
-def run(kernel: Callable[..., R], *arguments: Any, width: int = 1) -> R:
+def run(kernel: Callable[..., R], *arguments: PyTree, width: int = 1) -> R:
     """A search's result, in NumPy unless it is traced. Gradients never pass through its steps.
 
     Args:
@@ -34,7 +35,7 @@ def run(kernel: Callable[..., R], *arguments: Any, width: int = 1) -> R:
         return on_host(kernel(*arguments))
 
 
-def batch(kernel: Callable[..., R], members: Sequence[tuple[Any, ...]], threads: int) -> list[R]:
+def batch(kernel: Callable[..., R], members: Sequence[tuple[PyTree, ...]], threads: int) -> list[R]:
     """`run` for each member. Each core takes the next as it finishes one, so none waits for the slowest.
 
     Under a trace, or on a GPU that the user has chosen, they are stacked and run in one call.
@@ -51,13 +52,15 @@ def batch(kernel: Callable[..., R], members: Sequence[tuple[Any, ...]], threads:
     return _stacked(kernel, members, varies)
 
 
-def as_one_call(kernel: Callable[..., R], members: Sequence[tuple[Any, ...]]) -> list[R]:
+def as_one_call(kernel: Callable[..., R], members: Sequence[tuple[PyTree, ...]]) -> list[R]:
     """For members of different stocks. The last is repeated up to a power of 8, so that few sizes are compiled."""
     spare = 8 ** math.ceil(math.log2(len(members)) / 3) - len(members)
     return _stacked(kernel, [*members, *members[-1:] * spare], eqx.is_array)[: len(members)]
 
 
-def _stacked(kernel: Callable[..., R], members: Sequence[tuple[Any, ...]], varies: Any) -> list[R]:
+def _stacked(
+    kernel: Callable[..., R], members: Sequence[tuple[PyTree, ...]], varies: PyTree[bool] | Callable[[PyTree], bool]
+) -> list[R]:
     own = (eqx.filter(member, varies) for member in members)
     rows = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *own)
     results = run(_together, kernel, rows, eqx.filter(members[0], varies, inverse=True), width=len(members))
@@ -65,5 +68,5 @@ def _stacked(kernel: Callable[..., R], members: Sequence[tuple[Any, ...]], varie
 
 
 @eqx.filter_jit
-def _together(kernel: Callable[..., R], rows: Any, shared: Any) -> R:
+def _together(kernel: Callable[..., R], rows: PyTree, shared: PyTree) -> R:
     return jax.vmap(lambda own: kernel(*eqx.combine(own, shared)))(rows)

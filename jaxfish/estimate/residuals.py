@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
+from jaxtyping import Float
 
+from jaxfish.core.arrays import Numeric
 from jaxfish.estimate.intervals import exp, number
 
 _LEAST_TESTED, _LAGS = 5, 4
@@ -21,7 +23,7 @@ class IndexFit(NamedTuple):
     sigma: float
 
 
-def compared(time: np.ndarray, observed: Any, residual: Any, sigma: Any) -> IndexFit:
+def compared(time: np.ndarray, observed: Any, residual: Any, sigma: Float[Numeric, ""]) -> IndexFit:
     with np.errstate(over="ignore"):
         return IndexFit(time, observed, observed * exp(-residual), residual, number(sigma))
 
@@ -30,7 +32,7 @@ def autocorrelation(residuals: np.ndarray, lag: int = 1) -> float:
     return float(residuals[lag:] @ residuals[:-lag] / max(residuals @ residuals, 1e-300))
 
 
-def tests(residuals: np.ndarray) -> dict[str, Any]:
+def tests(residuals: np.ndarray) -> dict[str, float | None]:
     """The p-values of a t-test, of Ljung and Box's test, and of Shapiro and Wilk's. None for too short a series."""
     import scipy.stats  # Slow to load.
 

@@ -1,16 +1,17 @@
 """What `fit` returns, whatever the likelihood."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 from numpy.typing import ArrayLike
 
+from jaxfish.core.arrays import Condition, EitherArray
 from jaxfish.core.draws import Draws
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Stock
@@ -27,6 +28,9 @@ from jaxfish.estimate.residuals import IndexFit
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 BAD_INPUT = "A traced value of the data, the stock or a prior is missing or out of range. Fit it alone to see which."
 
@@ -34,7 +38,7 @@ BAD_INPUT = "A traced value of the data, the stock or a prior is missing or out 
 class Held(eqx.Module):
     """Observations inside a result, in a form that `jit` and `vmap` can return."""
 
-    traced: dict[str, Any] | None
+    traced: dict[str, PyTree[Array]] | None
     template: Observations | None = eqx.field(static=True)
 
     @classmethod
@@ -72,7 +76,7 @@ class Fit(Result):
     estimates: dict[str, Estimate]
     objective: float
     indices: dict[str, IndexFit]
-    covariance: Float[np.ndarray, "free free"]
+    covariance: Float[EitherArray, "free free"]
     level: float = eqx.field(static=True)
     _likelihood: Any
     _x: X
@@ -83,7 +87,7 @@ class Fit(Result):
         return self._data.data
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> Condition:
         """Whether the search settled on an optimum that the data identify."""
         return self.ok
 
@@ -133,7 +137,7 @@ class Fit(Result):
         return estimates_frame(self.estimates)
 
     @abc.abstractmethod
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The model beside the data."""
 
     @abc.abstractmethod
@@ -158,7 +162,7 @@ class Fit(Result):
         free = ~np.asarray(self._likelihood.parameters.fixed)
         return Target.by_slopes(eqx.Partial(_potential, self._likelihood), self._x, free, self.covariance)
 
-    def _sampled(self, chains: Chains, key: PRNGKeyArray) -> dict[str, Float[Any, " draws"]]:
+    def _sampled(self, chains: Chains, key: PRNGKeyArray) -> Mapping[str, Float[EitherArray, " draws"]]:
         """Each estimate, at each draw."""
         given, quantities = (
             self._likelihood.parameters,
@@ -166,7 +170,7 @@ class Fit(Result):
         )
         return dict(zip(given.names, given.from_real(np.asarray(quantities).T), strict=True))
 
-    def _profile(self, name: str, values: ArrayLike | None) -> dict[str, Any]:
+    def _profile(self, name: str, values: ArrayLike | None) -> dict[str, np.ndarray]:
         raise InputError(
             'Only the "ode" and "annual" fits of a series have profiles. Refit with a tight prior instead.'
         )

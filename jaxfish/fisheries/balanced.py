@@ -1,12 +1,10 @@
 """Balanced harvesting: fishing in proportion to what each compartment produces."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfish.core.domains import nonnegative, share
+from jaxfish.core.domains import Declared, OfSize, nonnegative, share
 from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.interfaces import Fishery, Own, View
 from jaxfish.core.maths import divide
@@ -23,9 +21,9 @@ class Balanced(Fishery):
             and `KnifeEdge(10)` the fish of 10 g and more.
     """
 
-    intensity: Any = nonnegative(array=True)
+    intensity: Declared[Array] = nonnegative(array=True)
     by: str = eqx.field(default="production", static=True)
-    where: Any = share(1.0, by_size=True)
+    where: Declared[Array | OfSize] = share(1.0, by_size=True)
 
     def __check_init__(self) -> None:
         require_choice("Balanced: by", self.by, ("production", "productivity", "growth_rate"))

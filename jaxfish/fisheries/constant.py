@@ -1,11 +1,11 @@
 """Fisheries that hold one thing constant: mortality, catch or effort."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfish.core.domains import nonnegative
+from jaxfish.core.domains import Declared, OfSize, nonnegative
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Fishery, Held, Own, View
 from jaxfish.core.maths import divide, tiny
@@ -22,8 +22,8 @@ class ConstantF(Fishery, Rule):
 
     holds: ClassVar[Held | None] = "mortality"
 
-    f: Any = nonnegative(array=True)
-    selectivity: Any = nonnegative(None, by_size=True)
+    f: Declared[Array] = nonnegative(array=True)
+    selectivity: Declared[Array | OfSize | None] = nonnegative(None, by_size=True)
 
     def fixed_mortality(self, view: View) -> Array:
         return view.per_compartment("f", self.f) * view.selected(self.selectivity, self.f)
@@ -49,8 +49,8 @@ class ConstantCatch(Fishery, Rule):
 
     holds: ClassVar[Held | None] = "catch"
 
-    rate: Any = nonnegative(array=True)
-    selectivity: Any = nonnegative(None, by_size=True)
+    rate: Declared[Array] = nonnegative(array=True)
+    selectivity: Declared[Array | OfSize | None] = nonnegative(None, by_size=True)
 
     def mortality(self, t: Array, own: Own, view: View) -> Array:
         selected = view.selected(self.selectivity, self.rate)
@@ -78,7 +78,7 @@ class ConstantEffort(Fishery):
 
     holds: ClassVar[Held | None] = "effort"
 
-    effort: Any = nonnegative(array=True)
+    effort: Declared[Array] = nonnegative(array=True)
 
     def mortality(self, t: Array, own: Own, view: View) -> Array:
         return view.mortality_from_effort(self.effort)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,16 +12,17 @@ import numpy as np
 import scipy.special
 from jax.core import Tracer
 from jax.scipy.special import ndtri
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
-from jaxfish.core.domains import as_function, nonnegative, positive
+from jaxfish.core.arrays import Condition
+from jaxfish.core.domains import Declared, OfSize, as_function, nonnegative, positive
 from jaxfish.core.errors import InputError, require_choice, require_number
 from jaxfish.core.grid import Grid
 from jaxfish.core.hooks import Ceiling
 from jaxfish.core.interfaces import Fishery, Own, View
 from jaxfish.core.limits import checked_count
 from jaxfish.core.maths import divide, tiny
-from jaxfish.fisheries.choices import NAMED, Fisher, Scene, Uniforms
+from jaxfish.fisheries.choices import NAMED, Fisher, Rule, Scene, Uniforms
 from jaxfish.fisheries.fleet import Fleet
 from jaxfish.fisheries.nets import LEAST_SPAN, Nets
 
@@ -31,14 +33,14 @@ class _State(NamedTuple):
     effort: Array
     """The sum of the nets' curves in each bin."""
     log_size: Any = None
-    strength: Any = None
+    strength: Float[Array, " fishers"] | None = None
     """Each net's area over the mean, where they differ."""
-    kind: Any = None
+    kind: Int[Array, " fishers"] | None = None
     """Which width it has, likewise."""
     nets: Any = None
 
 
-def _rule(given: Any) -> Any:
+def _rule(given: str | Rule) -> Rule:
     if not callable(given):
         require_choice("Fishers: rule, unless it is a function,", given, NAMED)
     return as_function(given if callable(given) else NAMED[given])
@@ -64,16 +66,16 @@ class Fishers(Fishery):
         decide_every: Years between decisions.
     """
 
-    count: Any = nonnegative()
-    min_size: Any = positive(None)
+    count: Declared[Scalar] = nonnegative()
+    min_size: Declared[Scalar | None] = positive(None)
     capacity: int | None = eqx.field(default=None, static=True)
     _: dataclasses.KW_ONLY
-    rule: Any = eqx.field(default="random", converter=_rule)
-    area: Any = nonnegative(0.01)
+    rule: Rule = eqx.field(default="random", converter=_rule)
+    area: Declared[Scalar] = nonnegative(0.01)
     spread: float = eqx.field(default=0.1, static=True)
     variation: float = eqx.field(default=0.0, static=True)
-    price: Any = nonnegative(1.0, by_size=True)
-    step: Any = nonnegative(0.05)
+    price: Declared[Array | OfSize] = nonnegative(1.0, by_size=True)
+    step: Declared[Scalar] = nonnegative(0.05)
     decide_every: float = eqx.field(default=5 / 365, static=True)
 
     def __check_init__(self) -> None:
@@ -88,10 +90,10 @@ class Fishers(Fishery):
                     f"Fishers: count is {np.max(self.count):g}, but capacity is {self.capacity}. Raise it."
                 )
 
-    def consistent(self) -> Any:
+    def consistent(self) -> Condition:
         return True if self.capacity is None else self.count <= self.capacity
 
-    def misfits(self, grid: Grid) -> dict[str, Any]:
+    def misfits(self, grid: Grid) -> Mapping[str, ArrayLike]:
         narrow = grid.width * grid.sizes.shape[-1] < LEAST_SPAN - 0.01
         problems = {"Fishers need a largest size at least 400 times the smallest": narrow}
         if self.min_size is not None:
@@ -159,7 +161,7 @@ class Fishers(Fishery):
             return fresh
         shared = min(len(earlier.target), len(fresh.log_size))
 
-        def kept(name: str) -> Any:
+        def kept(name: str) -> Array:
             old, new = getattr(earlier._state, name), getattr(fresh, name)
             return new.at[:shared].set(old[:shared]) if jnp.ndim(old) and jnp.ndim(new) else new
 

@@ -1,11 +1,11 @@
 """What a run reports of its individual fishers."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfish.core import doors
 from jaxfish.core.errors import InputError
@@ -14,6 +14,8 @@ from jaxfish.core.maths import divide
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 
 class Fleet(eqx.Module):
@@ -28,7 +30,7 @@ class Fleet(eqx.Module):
     target: Array
     catch_rate: Array
     active: Array
-    _state: Any = eqx.field(repr=False)
+    _state: PyTree[Array] = eqx.field(repr=False)
 
     def share_near_best(self, within: float = 0.05) -> Array:
         """The share of the fishers whose catch is within a share of the best. 0 if there are none."""
@@ -50,7 +52,7 @@ class Fleet(eqx.Module):
         values = {name: np.asarray(getattr(self, name))[where] for name in ("target", "catch_rate")}
         return pd.DataFrame(dict(zip(names, where, strict=True)) | values)
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """Each fisher's catch against their target, and the spread of the catches."""
         if np.ndim(self.target) != 1:
             raise InputError("plot() draws one fleet at one time. Pick it with jax.tree.map(lambda x: x[0], fleet).")

@@ -8,9 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxfish.core.domains import NONNEGATIVE, POSITIVE, as_floats_or_function, nonnegative, positive
+from jaxfish.core.arrays import EitherArray
+from jaxfish.core.domains import NONNEGATIVE, POSITIVE, Declared, OfSize, as_floats_or_function, nonnegative, positive
 from jaxfish.core.errors import InputError
 from jaxfish.core.hooks import Ceiling
 from jaxfish.core.interfaces import Fishery, View
@@ -35,9 +36,9 @@ class OpenAccess(Fishery):
     of log mass.
     """
 
-    profitability: Any = nonnegative(by_size=True)
-    responsiveness: Any = positive(1.0, by_size=True)
-    initial_effort: Any = positive(0.01, by_size=True)
+    profitability: Declared[Array | OfSize] = nonnegative(by_size=True)
+    responsiveness: Declared[Array | OfSize] = positive(1.0, by_size=True)
+    initial_effort: Declared[Array | OfSize] = positive(0.01, by_size=True)
 
     @classmethod
     def from_prices(cls, price: Any, cost: Any, speed: Any = 1.0, initial_effort: Any = 0.01) -> "OpenAccess":
@@ -93,15 +94,19 @@ def _effort(log_effort: Array) -> Array:
     return jnp.where(log_effort > _LOG_NO_EFFORT, jnp.exp(log_effort), 0.0)
 
 
-def _named(values: Any, names: tuple[str, ...]) -> Any:
+def _named(values: EitherArray, names: tuple[str, ...]) -> EitherArray | Labelled:
     return Labelled(values, (names,)) if np.ndim(values) else values
 
 
-def _combined(operation: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:
+def _combined(
+    operation: Callable[[Array, Array], Array], first: Array | OfSize, second: Array | OfSize
+) -> Array | OfSize:
     if callable(first) or callable(second):
         return Partial(_at_sizes, Partial(operation), first, second)
     return operation(first, second)
 
 
-def _at_sizes(operation: Callable[[Any, Any], Any], first: Any, second: Any, sizes: Array) -> Array:
+def _at_sizes(
+    operation: Callable[[ArrayLike, ArrayLike], Array], first: Array | OfSize, second: Array | OfSize, sizes: Array
+) -> Array:
     return operation(*(term(sizes) if callable(term) else term for term in (first, second)))

@@ -1,18 +1,16 @@
 """What a catch earns and what effort costs."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxfish.core.domains import nonnegative, positive
+from jaxfish.core.domains import Declared, nonnegative, positive
 from jaxfish.core.model import Model
 
 
 class _PowerLaw(Model):
-    per_unit: Any = nonnegative(array=True)
-    exponent: Any = positive(1.0)
-    reference: Any = positive(1.0)
+    per_unit: Declared[Array] = nonnegative(array=True)
+    exponent: Declared[Scalar] = positive(1.0)
+    reference: Declared[Scalar] = positive(1.0)
 
     def __call__(self, rate: ArrayLike) -> Array:
         """Money per year. The exponent acts on the total, and `per_unit` may differ by compartment."""

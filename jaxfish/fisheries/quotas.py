@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
-from jaxfish.core.domains import as_array, as_floats, nonnegative
+from jaxfish.core.domains import Declared, as_array, as_floats, nonnegative
 from jaxfish.core.errors import InputError, listing, require_choice
 from jaxfish.core.interfaces import Fishery, Own, Stock, View
 from jaxfish.core.labels import Labelled
@@ -125,7 +125,7 @@ class Mixed(Fishery):
 
     def holding(self, value: ByQuota) -> "Quotas":
         """The same gears under fixed quotas."""
-        return Quotas(value, self.effort, self.stop, species=self.species, _members=self._members)
+        return Quotas(quota=value, effort=self.effort, stop=self.stop, species=self.species, _members=self._members)
 
 
 def _without_names(fishery: Any, axis: int) -> None:
@@ -155,12 +155,12 @@ class Quotas(Mixed):
         species: The names that go with `quota`, which is kept as an array.
     """
 
-    quota: Any = nonnegative(array=True)
+    quota: Declared[Float[Array, "#quotas"]] = nonnegative(array=True)
     effort: Any = nonnegative(array=True)
     stop: str = eqx.field(default="first", static=True)
     _: dataclasses.KW_ONLY
     species: tuple[str, ...] | None = eqx.field(default=None, static=True)
-    _members: Any = eqx.field(default=None, repr=False)
+    _members: Float[Array, "quotas *compartments"] | None = eqx.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         _without_names(self, 0)
@@ -183,13 +183,13 @@ class Quotas(Mixed):
 class QuotaSeries(Mixed, Series):
     """`Quotas` with one row of `quota` for each period. Periods begin at `times`: by default 0, 1, 2 and so on."""
 
-    quota: Any = nonnegative(array=True)
-    effort: Any = nonnegative(array=True)
+    quota: Declared[Float[Array, "periods #quotas"]] = nonnegative(array=True)
+    effort: Declared[Float[Array, "#gears"]] = nonnegative(array=True)
     stop: str = eqx.field(default="first", static=True)
-    times: Any = eqx.field(default=None, converter=as_floats)
+    times: Float[Array, " periods"] | None = eqx.field(default=None, converter=as_floats)
     _: dataclasses.KW_ONLY
     species: tuple[str, ...] | None = eqx.field(default=None, static=True)
-    _members: Any = eqx.field(default=None, repr=False)
+    _members: Float[Array, "quotas *compartments"] | None = eqx.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -2,15 +2,14 @@
 
 import abc
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxfish.core.domains import REAL, as_floats, nonnegative
+from jaxfish.core.domains import REAL, Declared, OfSize, as_floats, nonnegative
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Fishery, Own, View
 from jaxfish.core.periods import by_period
@@ -23,7 +22,7 @@ class Series(Fishery):
     `times` are years since the start of the run, so the first is 0. Without them, each value lasts a year.
     """
 
-    times: eqx.AbstractVar[Any]
+    times: eqx.AbstractVar[Float[Array, " periods"] | None]
 
     @abc.abstractmethod
     def holding(self, value: Array) -> Fishery:
@@ -65,7 +64,7 @@ class Series(Fishery):
     def _at(self, t: Array) -> Fishery:
         return self.holding(self._value_at(t))
 
-    def mortality(self, t: Array, own: Own, view: View) -> Any:
+    def mortality(self, t: Array, own: Own, view: View) -> ArrayLike:
         return self._at(t).mortality(t, own, view)
 
     def effort_in_use(self, t: Array, own: Own, view: View) -> Array | None:
@@ -75,9 +74,9 @@ class Series(Fishery):
 class FSeries(Series):
     """`ConstantF` with one `f` for each period. Periods begin at `times`: by default 0, 1, 2 and so on."""
 
-    f: Any = nonnegative(array=True)
-    times: Any = eqx.field(default=None, converter=as_floats)
-    selectivity: Any = nonnegative(None, by_size=True)
+    f: Declared[Float[Array, "periods ..."]] = nonnegative(array=True)
+    times: Float[Array, " periods"] | None = eqx.field(default=None, converter=as_floats)
+    selectivity: Declared[Array | OfSize | None] = nonnegative(None, by_size=True)
 
     def holding(self, value: Array) -> Fishery:
         return ConstantF(value, self.selectivity)
@@ -86,9 +85,9 @@ class FSeries(Series):
 class CatchSeries(Series):
     """`ConstantCatch` with one `rate` for each period. Periods begin at `times`: by default 0, 1, 2 and so on."""
 
-    rate: Any = nonnegative(array=True)
-    times: Any = eqx.field(default=None, converter=as_floats)
-    selectivity: Any = nonnegative(None, by_size=True)
+    rate: Declared[Float[Array, "periods ..."]] = nonnegative(array=True)
+    times: Float[Array, " periods"] | None = eqx.field(default=None, converter=as_floats)
+    selectivity: Declared[Array | OfSize | None] = nonnegative(None, by_size=True)
 
     def holding(self, value: Array) -> Fishery:
         return ConstantCatch(value, self.selectivity)
@@ -97,8 +96,8 @@ class CatchSeries(Series):
 class EffortSeries(Series):
     """`ConstantEffort` with one `effort` for each period. Periods begin at `times`: by default 0, 1, 2..."""
 
-    effort: Any = nonnegative(array=True)
-    times: Any = eqx.field(default=None, converter=as_floats)
+    effort: Declared[Float[Array, "periods ..."]] = nonnegative(array=True)
+    times: Float[Array, " periods"] | None = eqx.field(default=None, converter=as_floats)
 
     def holding(self, value: Array) -> Fishery:
         return ConstantEffort(value)

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from jaxfish.core.domains import as_array
 from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.interfaces import Fishery, Stock
-from jaxfish.core.labels import Labelled, in_order
-from jaxfish.core.model import checked_bounds, parameters
+from jaxfish.core.labels import Given, Labelled, in_order
+from jaxfish.core.model import Model, checked_bounds, parameters
 from jaxfish.core.parameters import Group, Parameters
 from jaxfish.core.tracing import constant, is_traced, namespace
 from jaxfish.fisheries.quotas import Mixed, Quotas
@@ -75,7 +75,7 @@ def limits_of(stock: Stock, parameters: Parameters, bounds: Mapping[str, Any] | 
     return xp.stack([xp.where(positive & (low == 0), 10.0**-DECADES * given, low), high])
 
 
-def _in_order(stock: Stock, model: Any, name: str, end: Any, group: Group, axis: int) -> Any:
+def _in_order(stock: Stock, model: Model, name: str, end: Given | None, group: Group, axis: int) -> Array | None:
     if end is not None and group.field.startswith("gears."):
         return in_order(name, as_array(end), stock.element_names(group.field, group.shape), "gears")
     if end is not None and isinstance(model, Mixed) and group.field == "quota":

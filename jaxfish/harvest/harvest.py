@@ -46,7 +46,7 @@ class Harvest(Model):
     draws: Draws | None
     horizon: Horizon | None
     objective: Callable[[Any], Array]
-    constraints: dict[str, Callable[[Any], Array]]
+    constraints: dict[str, Callable[[Outcome], Array]]
     forward: bool = eqx.field(static=True)
     min_biomass: Array | None = share(None, array=True)
     min_spawning: Array | None = share(None, array=True)
@@ -90,7 +90,7 @@ class Harvest(Model):
 
         return amounts(self.stock) if self.draws is None else jax.vmap(amounts)(self.draws.stock)
 
-    def outcome(self, x: Vector, draw: Draws, adjoint: diffrax.AbstractAdjoint | None = None) -> Any:
+    def outcome(self, x: Vector, draw: Draws, adjoint: diffrax.AbstractAdjoint | None = None) -> Outcome:
         fishery, settings = self.parameters.with_values(x)
         draw = draw._replace(stock=replace(draw.stock, settings))
         if self.horizon is None:

@@ -15,7 +15,7 @@ from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.interfaces import Fishery, Stock
 from jaxfish.core.maths import divide, exprel
 from jaxfish.core.model import Model
-from jaxfish.core.results import Equilibrium, Trajectory
+from jaxfish.core.results import Equilibrium, Outcome, Trajectory
 from jaxfish.core.tracing import is_traced
 from jaxfish.fisheries.prices import Cost, Price
 from jaxfish.numerics.trials import Scalar
@@ -80,8 +80,12 @@ def save_step(fishery: Fishery, years: float, forced: bool = False) -> float:
 
 
 def objective_function(
-    pair: tuple[Stock, Fishery], objective: Any, price: Any, cost: Any, discount: Any
-) -> Callable[[Any], Any]:
+    pair: tuple[Stock, Fishery],
+    objective: str | Callable[[Outcome], Array],
+    price: Any,
+    cost: Any,
+    discount: Scalar | None,
+) -> Callable[[Outcome], Array]:
     """`discount` is None at a steady state."""
     if not callable(objective):
         require_choice("objective", objective, ("yield", "profit"))

@@ -1,7 +1,7 @@
 """Search for the best harvest: a steady pattern, or a path in time."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jaxfish.core.domains import NONNEGATIVE, single
 from jaxfish.core.draws import uncertain
 from jaxfish.core.errors import InputError, listing, require_choice, require_number
 from jaxfish.core.interfaces import Fishery, Start, Stock
+from jaxfish.core.labels import Given
 from jaxfish.core.limits import checked_count, require_size
 from jaxfish.core.parameters import traced_or_number
 from jaxfish.core.placement import placed
@@ -28,6 +29,7 @@ from jaxfish.solve.forcing import ByYear, checked_forcing, first_year_after
 from jaxfish.solve.renewal import is_decoupled
 from jaxfish.solve.schemes import compartments, scheme_of
 
+T = TypeVar("T", bound=ArrayLike)
 _MOST_FOR_SLSQP = 400
 _MOST_FORWARD = 2000  # Free numbers times compartments.
 
@@ -38,7 +40,7 @@ def optimize(
     *,
     free: str | Iterable[str],
     objective: str | Callable[[Any], Array] = "yield",
-    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    bounds: Mapping[str, tuple[Given | None, Given | None]] | None = None,
     min_biomass: ArrayLike | None = None,
     min_spawning: ArrayLike | None = None,
     constraints: Mapping[str, Callable[[Any], Array]] | Callable[[Any], Array] | None = None,
@@ -140,12 +142,17 @@ def _require_room(stock: Stock, draws: int, horizon: Horizon | None, count: int,
         require_size("matrix entries", {"The square of the numbers in free": count**2}, 'Use method="adam".')
 
 
-def _unless_zero(number: Any) -> Any:
+def _unless_zero(number: T) -> T | None:
     return number if is_traced(number) or np.any(number) else None
 
 
 def _horizon(
-    stock: Stock, fishery: Fishery, years: Any, start: float | None, key: Any, for_runs: dict[str, Any]
+    stock: Stock,
+    fishery: Fishery,
+    years: float | None,
+    start: float | None,
+    key: PRNGKeyArray | None,
+    for_runs: dict[str, Any],
 ) -> Horizon | None:
     if years is None and isinstance(fishery, Series):
         if fishery.times is not None:
@@ -167,7 +174,9 @@ def _floors(stock: Stock, *given: ArrayLike | None) -> dict[str, Any]:
     return {name: coupling.checked_floor(stock, name, floor) for name, floor in named.items()}
 
 
-def _constraints(given: Any) -> dict[str, Any]:
+def _constraints(
+    given: Mapping[str, Callable[[Outcome], Array]] | Callable[[Outcome], Array] | None,
+) -> dict[str, Callable[[Outcome], Array]]:
     named = {"constraints": given} if callable(given) else given or {}
     if not isinstance(named, Mapping) or not all(map(callable, named.values())):
         raise InputError(f"constraints is {given!r}. Give a dict of functions, each 0 or more where it is met.")

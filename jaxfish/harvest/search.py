@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from jaxfish.core.draws import Draws
 from jaxfish.core.maths import nan_where
@@ -134,15 +134,16 @@ def _carried_on(harvest: Harvest, method: Method, now: Progress, runs: Int[np.nd
 def _watched(harvest: Harvest, method: Method, first: Progress, report: Report) -> Maximum:
     """The same search as `_whole`, which the host can watch, and Ctrl-C can stop."""
 
-    def standing(state: tuple[Progress, Any]) -> str | None:
+    def standing(state: tuple[Progress, PyTree]) -> str | None:
         row, merit = jax.device_get((state[0].row, state[0].trials.merit))
         best = f"best {merit.max():.6g}" if merit.max() > -np.inf else "none feasible yet"
         return f"{state[0].runs} runs of the model, {best}" if row < len(merit) else None
 
-    def carry_on(state: tuple[Progress, Any], runs: Int[np.ndarray, ""]) -> tuple[Progress, Any]:
+    def carry_on(state: tuple[Progress, PyTree], runs: Int[np.ndarray, ""]) -> tuple[Progress, PyTree]:
         return _carried_on(harvest, method, state[0], runs)
 
-    state, stopped = in_parts(carry_on, (first, None), standing, report)
+    begun: tuple[Progress, PyTree] = first, None
+    state, stopped = in_parts(carry_on, begun, standing, report)
     return (carry_on(state, np.asarray(0)) if stopped else state)[1]
 
 
@@ -175,7 +176,7 @@ def _concluded(
     x, value, margins, prices, bound_prices = with_gradients(harvest.problem(), solution, active, smooth)
     x = nan_where(x, status == "bad_input")
 
-    def by_name(margins: Array, bounds: Vector, power: int) -> dict[str, Array]:
+    def by_name(margins: Array, bounds: Vector, power: int) -> dict[str, PyTree[Array]]:
         """In the user's units, of which they hold this power."""
         fields = {f"bounds.{name}": part for name, part in harvest.parameters.by_field(bounds).items()}
         named = ravel_pytree(found.score.margins)[1](margins) if len(margins) else {}

@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxfish.core import doors
 from jaxfish.core.errors import InputError
 from jaxfish.core.limits import require_length
-from jaxfish.core.results import Named
+from jaxfish.core.results import Named, Outcome
 from jaxfish.core.tracing import is_traced
 from jaxfish.harvest.optimum import Optimum
 
@@ -16,13 +17,15 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from jaxfish.core.doors import Panels
+
 
 class TradeOff(Named[Optimum]):
     """An `Optimum` for each value of the keyword that `over` names."""
 
     kind = "optima"
 
-    def __init__(self, over: str, optima: dict[Any, Optimum], objective: Any) -> None:
+    def __init__(self, over: str, optima: dict[Any, Optimum], objective: str | Callable[[Outcome], Array]) -> None:
         super().__init__(optima)
         self.over, self._objective = over, objective if isinstance(objective, str) else "objective"
 
@@ -42,7 +45,7 @@ class TradeOff(Named[Optimum]):
         columns = {self.over: list(self), "value": values, "shadow_price": prices, "status": self.status.name}
         return pd.DataFrame(columns).join(pd.DataFrame([self._by_name(one) for one in self.values()]))
 
-    def _by_name(self, one: Optimum) -> dict[str, Any]:
+    def _by_name(self, one: Optimum) -> dict[str, str | float]:
         outcome = one.equilibrium or one.trajectory
         if outcome is None or not (totals := outcome._named_totals()):
             return {}
@@ -51,7 +54,7 @@ class TradeOff(Named[Optimum]):
         # Where the search failed, its last point is no plan.
         return {"binds": binds} | {name: float(value) if one.ok else np.nan for name, value in totals.items()}
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The best value against the keyword, and each gear's effort if there are gears."""
         return doors.figures().plot_trade_off(self, ax=ax)
 

@@ -8,8 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfish.core.arrays import Numeric
 from jaxfish.core.domains import NONNEGATIVE, POSITIVE, REAL, SHARE
 from jaxfish.core.errors import InputError, listing, require_choice, require_count, require_number
+from jaxfish.core.labels import TableSource
 from jaxfish.core.limits import require_size
 from jaxfish.io.gear_table import GEAR_COLUMNS, gear_fields
 from jaxfish.io.named_rows import Rows, aligned, position
@@ -37,7 +39,12 @@ _LENGTH_AGREES = 0.03  # As a share of the length, which tables often round to a
 
 
 def community_fields(
-    species: Any, interaction: Any, gears: Any, resource: Any, scheme: str, **options: Any
+    species: TableSource,
+    interaction: TableSource | None,
+    gears: TableSource | None,
+    resource: TableSource | None,
+    scheme: str,
+    **options: Any,
 ) -> dict[str, Any]:
     for name in options:
         require_choice("A keyword of from_tables", name, _OPTIONS)
@@ -164,7 +171,7 @@ def _mixtures(rows: Rows, has: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def _resource(pool: Rows, species: Rows) -> dict[str, Any]:
+def _resource(pool: Rows, species: Rows) -> dict[str, Numeric]:
     columns = {
         "kappa": ("kappa", POSITIVE, 1e11),
         "resource_exponent": ("lambda", REAL, 2.05),
@@ -205,7 +212,7 @@ def _mass(rows: Rows, name: str) -> np.ndarray:
     return _either(mass, from_length)
 
 
-def _sizes(rows: Rows) -> dict[str, Any]:
+def _sizes(rows: Rows) -> dict[str, np.ndarray]:
     """The biology follows w_inf, and w_max says how far the grid reaches."""
     asymptotic, largest, repro_max = (_mass(rows, name) for name in ("inf", "max", "repro_max"))
     w_inf = _either(asymptotic, _either(repro_max, largest))
@@ -306,7 +313,7 @@ def _interaction(rows: Rows, names: list[str]) -> np.ndarray:
     return np.stack([rows.numbers(columns[i], NONNEGATIVE) for i in range(len(names))], 1)[np.argsort(predators)]
 
 
-def efforts(by_gear: Any, names: tuple[str, ...]) -> np.ndarray:
+def efforts(by_gear: TableSource, names: tuple[str, ...]) -> np.ndarray:
     rows = Rows(by_gear, "effort")
     times = [x for x in rows.table.header if x.lower() in _TIME_COLUMNS and x not in names]
     columns = {}

@@ -1,9 +1,8 @@
 """mizer's gear table as `Gears`."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxfish.core.arrays import Numeric
 from jaxfish.core.domains import NONNEGATIVE, POSITIVE
 from jaxfish.core.errors import listing
 from jaxfish.io.named_rows import Rows
@@ -17,7 +16,7 @@ _SELECTIVITIES = ("knife_edge", "knife_edge_length", "sigmoid_length", "double_s
 _LEAST_SIZE = 1e-30  # A size of 0 reaches every fish, and has no logarithm.
 
 
-def gear_fields(rows: Rows, species: Rows, names: list[str], w_mat: np.ndarray) -> dict[str, Any]:
+def gear_fields(rows: Rows, species: Rows, names: list[str], w_mat: np.ndarray) -> dict[str, Gears | np.ndarray]:
     fished, gears = rows.positions("species", names), rows.words("gear", "knife_edge_gear")
     kinds = np.array(rows.words("sel_func", "knife_edge"))
     rows.distinct("gear", [f"{gear} on {names[i]}" for gear, i in zip(gears, fished, strict=True)])
@@ -44,7 +43,7 @@ def gear_fields(rows: Rows, species: Rows, names: list[str], w_mat: np.ndarray) 
     return {"gears": found, "catchability": rows.numbers("catchability", NONNEGATIVE, 1.0)}
 
 
-def _setting(rows: Rows, name: str, kinds: np.ndarray, like: str = "", default: Any = np.nan) -> np.ndarray:
+def _setting(rows: Rows, name: str, kinds: np.ndarray, like: str = "", default: Numeric = np.nan) -> np.ndarray:
     """A column, which only the rows that use it must fill."""
     used = np.isin(kinds, SETTINGS[like or name])
     return rows.numbers(name, NONNEGATIVE, default, np.where(used, rows.given(name), 1.0))

@@ -1,11 +1,12 @@
 """A table whose rows are named things, with defaults for its blank cells and errors that say where."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxfish.core.arrays import Numeric
 from jaxfish.core.domains import Domain
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.labels import in_order, is_pandas, with_labels
@@ -51,19 +52,21 @@ class Rows:
                 return found
         return None
 
-    def fault(self, row: Any, name: str, complaint: str) -> InputError:
+    def fault(self, row: int, name: str, complaint: str) -> InputError:
         return InputError(f"{self.table.place(row, self.column(name) or name)}: {complaint}")
 
-    def require(self, wrong: np.ndarray, name: str, complaint: Callable[[Any], str]) -> None:
+    def require(self, wrong: np.ndarray, name: str, complaint: Callable[[int], str]) -> None:
         if wrong.any():
-            raise self.fault(wrong.argmax(), name, complaint(wrong.argmax()))
+            raise self.fault(row := int(wrong.argmax()), name, complaint(row))
 
     def given(self, *names: str) -> np.ndarray:
         """Numbers, with NaN where there are none. Infinity may be spelled out."""
         column = self.column(*names)
         return np.full(len(self), np.nan) if column is None else self.table.numbers(column, [], signed=True)
 
-    def numbers(self, name: str, domain: Domain, default: Any = np.nan, given: np.ndarray | None = None) -> np.ndarray:
+    def numbers(
+        self, name: str, domain: Domain, default: Numeric = np.nan, given: np.ndarray | None = None
+    ) -> np.ndarray:
         values = self.given(name) if given is None else given
         blank, defaults = np.isnan(values), np.broadcast_to(default, values.shape)
         values = np.where(blank, defaults, values)
@@ -80,7 +83,7 @@ class Rows:
             )
         return values
 
-    def words(self, name: str, default: Any = None) -> list[str]:
+    def words(self, name: str, default: str | Sequence[str] | None = None) -> list[str]:
         column, defaults = self.column(name), np.broadcast_to(np.array(default, object), len(self))
         cells = [""] * len(self) if column is None else self.table.cells(column)
         blank = np.array([cell.lower() in MISSING for cell in cells])
@@ -89,8 +92,8 @@ class Rows:
             self.filled.append(f"{name} = {defaults[0]}")
         return np.where(blank, defaults, cells).tolist()
 
-    def distinct(self, name: str, keys: Sequence[Any]) -> None:
-        first: dict[Any, int] = {}
+    def distinct(self, name: str, keys: Sequence[Hashable]) -> None:
+        first: dict[Hashable, int] = {}
         for row, key in enumerate(keys):
             if first.setdefault(key, row) != row:
                 raise self.fault(row, name, f'"{key}" repeats row {self.table.lines[first[key]]}. Give each once.')

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, overload
 
@@ -18,6 +18,7 @@ from jaxfish.io.long import Long, long_form, series_in, widened
 from jaxfish.io.lowestoft import SettingsSource, read_folder
 from jaxfish.io.roles import assign
 from jaxfish.io.seasons import STEPS
+from jaxfish.io.sources import PathOrFrame
 from jaxfish.io.table import Style, Table, load_all
 from jaxfish.io.times import data_rows
 from jaxfish.io.timing import timing_of
@@ -28,11 +29,11 @@ _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 @overload
 def read(*paths: Any, settings: SettingsSource) -> CatchAtAge: ...
 @overload
-def read(*paths: Any, by: None = None, **columns: Any) -> Observations: ...
+def read(*paths: PathOrFrame, by: None = None, **columns: Any) -> Observations: ...
 @overload
-def read(*paths: Any, by: str, **columns: Any) -> dict[str, Observations | InputError]: ...
+def read(*paths: PathOrFrame, by: str, **columns: Any) -> dict[str, Observations | InputError]: ...
 def read(  # pyright: ignore[reportInconsistentOverload]
-    *paths: Any,
+    *paths: PathOrFrame,
     by: str | None = None,
     time: str | None = None,
     catch: str | Sequence[str] | None = None,
@@ -115,7 +116,7 @@ def chosen_surveys(data: CatchAtAge, index: Sequence[str], ignore: Sequence[str]
     return dataclasses.replace(data.without(*left_out), notes=(*data.notes, f"Left out, as asked: {quoted(left_out)}."))
 
 
-def _names(given: Any) -> list[str]:
+def _names(given: str | Iterable[str] | None) -> list[str]:
     several = hasattr(given, "__iter__") and not isinstance(given, str)
     return [] if given is None else list(map(str, given if several else [given]))
 

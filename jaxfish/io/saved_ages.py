@@ -10,6 +10,7 @@ from jaxfish.advise.ages.assess import SETTINGS
 from jaxfish.advise.ages.assessment import METHOD, AgeAssessment, in_use
 from jaxfish.advise.ages.history import History
 from jaxfish.advise.assessment import Source, plain
+from jaxfish.core.arrays import Listed
 from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import require_choice
 from jaxfish.core.status import Status
@@ -27,7 +28,7 @@ def document(one: AgeAssessment) -> dict[str, Any]:
     return plain(head | given | found)
 
 
-def _history(stored: dict[str, Any], data: CatchAtAge) -> History:
+def _history(stored: dict[str, Listed], data: CatchAtAge) -> History:
     history = History(**{name: np.array(values, float) for name, values in stored.items()})
     years, ages, f = len(data.years), len(data.ages), max(data.settings.f_states) + 1
     states = (2, ages + f), (2, ages + f, ages + f)

@@ -3,15 +3,20 @@
 import csv
 import io
 import itertools
+import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 from jaxfish.core.errors import InputError
 from jaxfish.io import workbook
 from jaxfish.io.cells import is_datum
 from jaxfish.io.workbook import MOST_CELLS, as_text
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+PathOrFrame: TypeAlias = Union[str, os.PathLike[str], "pd.DataFrame"]
 Lines = list[tuple[int, list[str]]]
 _LARGEST_FILE, _MOST_LINES, MOST_COLUMNS = 100 * 2**20, 3_000_000, 2000
 _SAMPLE = 300

@@ -7,7 +7,7 @@ import functools
 import math
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,7 +31,7 @@ from jaxfish.io.cells import (
     year_in,
 )
 from jaxfish.io.headers import has, role_of, topic_of
-from jaxfish.io.sources import Lines
+from jaxfish.io.sources import Lines, PathOrFrame
 from jaxfish.io.vocabulary import DATES
 
 _MISSING_CODES = (-99.0, -999.0, -9999.0)
@@ -120,7 +120,7 @@ class Table:
         """The header that says what a column holds. In a long table, that may be the header of its values."""
         return self.series[column].origin if column in self.series and role_of(self.series[column].origin) else column
 
-    def subset(self, rows: Any) -> "Table":
+    def subset(self, rows: Iterable[int]) -> "Table":
         return dataclasses.replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
 
     def without(self, columns: Collection[str]) -> "Table":
@@ -132,11 +132,11 @@ class Table:
         j = self._positions[column]
         return dataclasses.replace(self, rows=[[*x[:j], y, *x[j + 1 :]] for x, y in zip(self.rows, cells, strict=True)])
 
-    def noting(self, *notes: Any) -> "Table":
+    def noting(self, *notes: str | Collection[Hashable] | bool | None) -> "Table":
         """With those of the notes that are not empty."""
         return dataclasses.replace(self, notes=(*self.notes, *filter(None, notes)))
 
-    def warning(self, *warnings: Any) -> "Table":
+    def warning(self, *warnings: str | Collection[Hashable] | bool | None) -> "Table":
         return dataclasses.replace(self, warnings=(*self.warnings, *filter(None, warnings)))
 
     def place(self, row: int | np.integer, column: str) -> str:
@@ -249,7 +249,7 @@ def load(source: Any, name: str = "the DataFrame", style: Style | None = None) -
     return _load(source, name, style or Style(), several=False)[0]
 
 
-def load_all(source: Any, style: Style) -> list[Table]:
+def load_all(source: PathOrFrame, style: Style) -> list[Table]:
     """Every table of times in a file."""
     return _load(source, "the DataFrame", style, several=True)
 

@@ -1,15 +1,19 @@
 """The sheets of an Excel workbook, as rows of text."""
 
+import datetime
 import io
 import itertools
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 from jaxfish.core.errors import InputError, listing
 from jaxfish.io.cells import is_datum, year_in
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
 
 SIGNATURES = _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 MOST_CELLS, _LARGEST_UNPACKED = 30_000_000, 300 * 2**20
@@ -48,7 +52,7 @@ def sheets_of(name: str, raw: bytes, wanted: Sequence[str]) -> dict[str, list[li
     return sheets
 
 
-def as_text(value: Any) -> str:
+def as_text(value: str | float | datetime.date | datetime.time | datetime.timedelta) -> str:
     """A typed number is written so that it cannot be taken for thousands."""
     if isinstance(value, float):
         text = repr(float(value)).removesuffix(".0")
@@ -56,7 +60,7 @@ def as_text(value: Any) -> str:
     return str(value)
 
 
-def _rows(sheet: Any) -> list[list[str]]:
+def _rows(sheet: "CalamineSheet") -> list[list[str]]:
     """A year that is merged over rows is written in each. An amount is not, as it would then count twice."""
     rows = [list(map(as_text, row)) for row in sheet.to_python(skip_empty_area=False)]
     for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():

@@ -4,7 +4,7 @@ Under `vmap` alone, a loop goes on until its slowest member ends. Here a member 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,12 @@ from jaxfish.core.tracing import choose
 class Iteration(NamedTuple):
     """For one member."""
 
-    begin: Callable[[Any], Any]
+    begin: Callable[[PyTree], PyTree]
     """From the member to its first state."""
-    step: Callable[[Any, Any], Any]
+    step: Callable[[PyTree, PyTree], PyTree]
     """From the member and a state to the next."""
-    going: Callable[[Any], Bool[Array, ""]]
-    result: Callable[[Any], Any]
+    going: Callable[[PyTree], Bool[Array, ""]]
+    result: Callable[[PyTree], PyTree]
 
 
 class _Batch(NamedTuple):

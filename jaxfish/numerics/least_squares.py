@@ -6,12 +6,13 @@ Equal limits pin a quantity, which gives its profile.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, Scalar
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.maths import precision
 from jaxfish.core.tracing import choose
 from jaxfish.numerics.batches import Iteration, refilled
@@ -31,13 +32,13 @@ class Local(NamedTuple):
     curvature: Float[Array, "parameters parameters"]
     quantities: Quantities
     jacobian: Float[Array, "quantities parameters"]
-    extra: Any = None
+    extra: PyTree = None
     """Whatever else is wanted at the end, so that a costly model need not be compiled again for it."""
 
 
 class Limits(NamedTuple):
-    low: Quantities
-    high: Quantities
+    low: Float[EitherArray, "*members quantities"]
+    high: Float[EitherArray, "*members quantities"]
     stiffness: Quantities
 
     def excess(self, quantities: Quantities) -> Quantities:
@@ -60,7 +61,7 @@ class Minimum(NamedTuple):
     quantities: Quantities
     converged: Bool[Array, "*members"]
     steps: Int[Array, "*members"]
-    extra: Any = None
+    extra: PyTree = None
 
 
 class Descent(NamedTuple):
@@ -117,14 +118,14 @@ def _step(trial: Local, limits: Limits, search: Descent) -> Descent:
     return Descent(x, local, merit, damping, *_propose(local, limits, damping), search.steps + 1)
 
 
-def descent(model: Callable[[Any, Vector], Local], shapes: Local, budget: Budget) -> Iteration:
+def descent(model: Callable[[PyTree, Vector], Local], shapes: Local, budget: Budget) -> Iteration:
     """A member is what `model` takes beside a point, a start, and limits. `shapes` are those of what it gives."""
 
-    def begin(member: tuple[Any, Vector, Limits]) -> Descent:
+    def begin(member: tuple[PyTree, Vector, Limits]) -> Descent:
         x, blank = member[1], jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.inf, leaf.dtype), shapes)
         return Descent(x, blank, blank.value, jnp.ones(()), jnp.zeros(len(x)), jnp.ones(()), jnp.zeros((), int))
 
-    def step(member: tuple[Any, Vector, Limits], search: Descent) -> Descent:
+    def step(member: tuple[PyTree, Vector, Limits], search: Descent) -> Descent:
         return _step(model(member[0], search.x + search.move), member[2], search)
 
     def settled(search: Descent) -> Bool[Array, ""]:
@@ -140,7 +141,7 @@ def descent(model: Callable[[Any, Vector], Local], shapes: Local, budget: Budget
 
 
 def minimize(
-    model: Callable[[Any, Vector], Local],
+    model: Callable[[PyTree, Vector], Local],
     members: PyTree[Array],
     x: Float[Array, "members parameters"],
     limits: Limits,

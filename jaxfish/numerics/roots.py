@@ -6,12 +6,13 @@ They lengthen as the flow straightens, until the iteration is Newton's method fo
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from jaxfish.core.arrays import Numeric
 from jaxfish.core.maths import nan_where, precision
 from jaxfish.core.tracing import constant
 from jaxfish.numerics.krylov import gmres
@@ -168,7 +169,9 @@ def rest_of(
     return differentiable_root(held(flow, dead, y), y, large), dead, found
 
 
-def bisect(passed: Callable[[Array], Array], low: Any, high: Any, halvings: int = 64) -> Array:
+def bisect(
+    passed: Callable[[Array], Array], low: Float[Numeric, "..."], high: Float[Numeric, "..."], halvings: int = 64
+) -> Array:
     """The narrow bracket, as (low, high), within which `passed` turns true. It carries no gradient."""
 
     def halve(_: Array, ends: Array) -> Array:

@@ -1,7 +1,7 @@
 """A constrained maximization, and the table of points that a search has tried."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -119,7 +119,7 @@ class Proposal(NamedTuple):
     """False to be asked again for the same row, which only `in_part` does."""
 
 
-Stage = tuple[int, Callable[[Trials, Any, Int[Array, ""]], Proposal]]
+Stage = tuple[int, Callable[[Trials, PyTree, Int[Array, ""]], Proposal]]
 """A count of rows, and what proposes each: from the trials so far, the notes, and its number within the stage."""
 
 

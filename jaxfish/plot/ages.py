@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -75,7 +76,7 @@ def plot_forecast(found: Forecast) -> Figure:
     return figure
 
 
-def _age_axis(axis: Any) -> None:
+def _age_axis(axis: Axis) -> None:
     axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axis.set_label_text("Age")
 

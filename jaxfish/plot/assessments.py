@@ -1,7 +1,5 @@
 """Figures of assessments."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
@@ -52,7 +50,7 @@ def draw_last_status(ax: Axes, assessment: Assessment, fit: ObservationErrorFit)
     style.legend(ax)
 
 
-def draw_shape_profile(left: Axes, right: Axes, profile: dict[str, Any]) -> None:
+def draw_shape_profile(left: Axes, right: Axes, profile: dict[str, np.ndarray]) -> None:
     n, within, objective = profile["n"], profile["within"], np.array(profile["objective"], float)
     rise = objective - np.nanmin(objective)
     left.plot(n, rise, color="black")

@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -95,7 +95,7 @@ def _bracketed(name: str, frame: pd.DataFrame) -> Printed:
     return Printed(headings, rows, numeric)
 
 
-def _cell(key: str, value: Any) -> str:
+def _cell(key: str, value: float | str | bool | None) -> str:
     if isinstance(value, str | bool):
         return value if isinstance(value, str) else "yes" if value else "no"
     if value is None or math.isnan(value):

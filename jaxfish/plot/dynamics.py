@@ -1,9 +1,8 @@
 """Figures of trajectories and steady states."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -19,7 +18,7 @@ from jaxfish.solve.simulate import simulate
 _LABELS = {"biomass": "Biomass", "yield_rate": "Yield (per year)", "mortality": "F (per year)"}
 
 
-def _by_group(result: Outcome, amounts: Any) -> np.ndarray:
+def _by_group(result: Outcome, amounts: Float[Array, "times *compartments"]) -> np.ndarray:
     return np.asarray(jax.vmap(result.stock.by_group)(amounts)).reshape(len(amounts), -1)
 
 

@@ -1,7 +1,6 @@
 """Figures of observations, and of a model beside them."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxfish.core.observations import Observations
 from jaxfish.estimate.observation_error.result import ObservationErrorFit
+from jaxfish.estimate.posterior import Posterior
 from jaxfish.plot import style
 
 
@@ -56,7 +56,7 @@ def plot_fit(fit: ObservationErrorFit) -> Figure:
 
 
 @style.takes_ax
-def plot_posterior(posterior: Any) -> Figure:
+def plot_posterior(posterior: Posterior) -> Figure:
     shown = dict(list(posterior.samples.items())[:15])
     figure, axes = style.panels(-(-len(shown) // 3), 3, style.caption(posterior))
     for ax, (name, chains) in zip(axes, shown.items(), strict=False):

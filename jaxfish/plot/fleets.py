@@ -1,9 +1,10 @@
 """Figures of individual fishers, and the animation of a size stock."""
 
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from jaxfish.core.results import Trajectory
@@ -14,7 +15,7 @@ from jaxfish.plot.sizes import log_scale
 _MOST_DOTS = 3000
 
 
-def _dots(fleet: Fleet, time: Any = ...) -> tuple[np.ndarray, np.ndarray]:
+def _dots(fleet: Fleet, time: int | EllipsisType = ...) -> tuple[np.ndarray, np.ndarray]:
     shown = np.flatnonzero(fleet.active[time])[:_MOST_DOTS]
     return np.asarray(fleet.target)[time][shown], np.asarray(fleet.catch_rate)[time][shown]
 
@@ -51,7 +52,7 @@ def animate(run: Trajectory) -> FuncAnimation:
             ylabel="Each fisher's catch (per year)", ylim=(0, 1.05 * np.nan_to_num(fleet.catch_rate).max() or 1)
         )
 
-    def draw(frame: int) -> list[Any]:
+    def draw(frame: int) -> list[Artist]:
         biomass.set_ydata(density[frame])
         fishing.set_ydata(mortality[frame])
         if fleet:

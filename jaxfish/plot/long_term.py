@@ -1,17 +1,21 @@
 """Long-term catch and risk, against F."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfish.advise.ages.long_term import LongTerm
+from jaxfish.core.arrays import EitherArray, Numeric
 from jaxfish.plot import style
 
 
-def mark(ax: Axes, f: Any, curve: Any, points: dict[str, Any]) -> None:
+def mark(
+    ax: Axes, f: Float[EitherArray, " points"], curve: Float[EitherArray, " points"], points: Mapping[str, Numeric]
+) -> None:
     """A curve over F, with each reference point on it and in the legend."""
     ax.plot(f, curve)
     for name, at in points.items():
@@ -21,7 +25,7 @@ def mark(ax: Axes, f: Any, curve: Any, points: dict[str, Any]) -> None:
     style.legend(ax)
 
 
-def draw_long_term(axes: Sequence[Axes], curves: Any, f_msy: Any, f_risk: Any, max_risk: Any) -> None:
+def draw_long_term(axes: Sequence[Axes], curves: Any, f_msy: Numeric, f_risk: Numeric, max_risk: Numeric) -> None:
     mark(axes[0], curves.f, curves.catch, {"Fmsy": f_msy})
     mark(axes[1], curves.f, curves.risk, {f"F at {100 * max_risk:g}% risk": f_risk})
     style.guide(axes[1], y=max_risk)

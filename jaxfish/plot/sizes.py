@@ -1,19 +1,19 @@
 """Figures over body mass, on log axes."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.results import Outcome, Trajectory
 from jaxfish.plot import style
 from jaxfish.sizes.refinement import GridError
 from jaxfish.solve.equilibrium import unfished
 
 
-def log_scale(ax: Axes, *curves: Any, decades: int = 4) -> None:
+def log_scale(ax: Axes, *curves: Float[EitherArray, "..."], decades: int = 4) -> None:
     """A log axis that shows the top of the curves, unless they hold nothing."""
     peak = max(np.nan_to_num(curve).max() for curve in curves)
     if peak > 0:

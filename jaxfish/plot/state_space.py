@@ -1,15 +1,18 @@
 """Figures of a state-space fit."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
+import numpy.typing as npt
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfish.advise import kobe
 from jaxfish.advise.production import ProductionFit
+from jaxfish.estimate.observation_error.result import ObservationErrorFit
 from jaxfish.estimate.state_space.result import StateSpaceFit
 from jaxfish.plot import style
 from jaxfish.plot.dynamics import draw_production
@@ -19,7 +22,7 @@ STATUS = ("b_over_bmsy", "f_over_fmsy")
 _QUADRANT_COLORS = (style.GREEN, style.ORANGE, style.YELLOW, style.RED)
 
 
-def _band(ax: Axes, paths: Any, name: str, color: str, line: str = "-") -> None:
+def _band(ax: Axes, paths: pd.DataFrame, name: str, color: str, line: str = "-") -> None:
     ax.plot(paths["time"], paths[name], line, color=color)
     ax.fill_between(
         paths["time"],
@@ -31,11 +34,11 @@ def _band(ax: Axes, paths: Any, name: str, color: str, line: str = "-") -> None:
     )
 
 
-def _top(values: Any) -> float:
+def _top(values: npt.ArrayLike) -> float:
     return float(np.nan_to_num(values, posinf=0).max()) or 1.0
 
 
-def _frame(ax: Axes, paths: Any, name: str, least: float, key: str = "") -> None:
+def _frame(ax: Axes, paths: pd.DataFrame, name: str, least: float, key: str = "") -> None:
     """Room for the band, unless that would flatten the line. A band that is cut says so, or its edge would mislead."""
     line, band = _top(paths[name]), np.nan_to_num(paths[f"{name}_high"], posinf=1e300).max()
     top = min(2 * max(line, least / 1.5), 1.1 * max(line, band, least))
@@ -54,7 +57,7 @@ def draw_biomass(ax: Axes, fit: StateSpaceFit) -> None:
         style.legend(ax)
 
 
-def draw_catch(ax: Axes, fit: Any) -> None:
+def draw_catch(ax: Axes, fit: StateSpaceFit | ObservationErrorFit) -> None:
     """For a fit of any kind. Catches are drawn as yearly rates, so that periods of any length can be compared."""
     data = fit.data
     if isinstance(fit, StateSpaceFit) and fit.catches.sigma != 0:
@@ -90,7 +93,9 @@ def draw_kobe(ax: Axes, fit: StateSpaceFit) -> None:
         ax.set_xlabel("B/Bmsy (circle: last status; dots: its draws)")
 
 
-def draw_quadrants(ax: Axes, times: Any, path: Any, last: Any, shares: Mapping[str, float]) -> None:
+def draw_quadrants(
+    ax: Axes, times: npt.ArrayLike, path: Any, last: Sequence[float] | np.ndarray, shares: Mapping[str, float]
+) -> None:
     """A Kobe plot of a path and the last status, each as B/Bmsy and F/Fmsy, with the chance of each quadrant."""
     ends = np.nan_to_num(last, posinf=0)
     right, top = (1.3 * max(min(_top(line), 8), end, 1.6) for line, end in zip(path, ends, strict=True))
@@ -114,7 +119,7 @@ def draw_quadrants(ax: Axes, times: Any, path: Any, last: Any, shares: Mapping[s
     ax.set(xlabel="B/Bmsy (circle: last status)", ylabel="F/Fmsy", xlim=(0, right), ylim=(0, top))
 
 
-def draw_curve(ax: Axes, fit: Any) -> None:
+def draw_curve(ax: Axes, fit: StateSpaceFit | ObservationErrorFit) -> None:
     """For a fit of either kind."""
     draw_production(ax, fit.stock)
     biomass = np.interp(fit.data.time, fit.times, fit.biomass)
@@ -127,7 +132,7 @@ def draw_curve(ax: Axes, fit: Any) -> None:
 @style.takes_ax
 def plot_state_space_fit(fit: StateSpaceFit, title: str = "") -> Figure:
     """Status needs a stock with reference points."""
-    drawers: list[Any] = [draw_biomass, draw_catch]
+    drawers: list[Callable[[Axes, StateSpaceFit], None]] = [draw_biomass, draw_catch]
     if "b_over_bmsy" in fit.estimates:
         drawers += [functools.partial(draw_status, name=name) for name in STATUS]
         drawers += [draw_kobe, draw_curve] if isinstance(fit, ProductionFit) else []

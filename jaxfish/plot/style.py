@@ -7,11 +7,17 @@ from typing import Any, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.container import Container
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxfish.core.arrays import Numeric
+from jaxfish.core.doors import Panels
 from jaxfish.core.errors import InputError
+from jaxfish.core.results import Result
 
 # The Okabe-Ito colours, which stay distinct under colour blindness.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = COLORS = (
@@ -26,14 +32,14 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = COLORS = (
 GREY = "#666666"
 
 
-_TARGET: contextvars.ContextVar[Any] = contextvars.ContextVar("ax", default=None)
+_TARGET: "contextvars.ContextVar[Panels | None]" = contextvars.ContextVar("ax", default=None)
 
 
 def takes_ax(plot: Callable[..., Figure]) -> Callable[..., Figure]:
     """Give a figure's function the keyword `ax`: one Axes, which is divided if need be, or one for each panel."""
 
     @functools.wraps(plot)
-    def drawn(*arguments: Any, ax: Any = None) -> Figure:
+    def drawn(*arguments: Any, ax: "Panels | None" = None) -> Figure:
         token = _TARGET.set(_TARGET.get() if ax is None else ax)
         try:
             return plot(*arguments)
@@ -94,7 +100,7 @@ def shortened(text: str, most: int = 32) -> str:
     return text if len(text) <= most else f"{text[: most - 12]}…{text[-11:]}"
 
 
-def named_ticks(axis: Any, names: Sequence[str], **options: Any) -> None:
+def named_ticks(axis: Axis, names: Sequence[str], **options: Any) -> None:
     axis.set_ticks(range(len(names)), list(map(shortened, names)), parse_math=False, **options)
 
 
@@ -133,18 +139,18 @@ def side_legend(ax: Axes, title: str) -> None:
             text.set_parse_math(False)
 
 
-def _unlabelled(artist: Any) -> bool:
+def _unlabelled(artist: Artist | Container) -> bool:
     return str(artist.get_label()).startswith(("_child", "_container", "_nolegend"))
 
 
-def guide(ax: Axes, *, x: Any = None, y: Any = None) -> None:
+def guide(ax: Axes, *, x: Numeric | None = None, y: Numeric | None = None) -> None:
     """Dotted lines at reference values."""
     for draw, value in ((ax.axvline, x), (ax.axhline, y)):
         if value is not None and np.isfinite(value):
             draw(float(value), color=GREY, linestyle=":", linewidth=1)
 
 
-def caption(result: Any, name: str = "") -> str:
+def caption(result: Result, name: str = "") -> str:
     """A title that carries any status other than "ok", so that a failure's figure cannot pass for an answer."""
     trouble = "" if result.status == "ok" else f"{result.status.name}: {result.status.message}"
     return "\n".join(filter(None, [name, trouble]))

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Collection
-from typing import Any
+
+import pandas as pd
 
 from jaxfish.advise.assessment import Assessment
 from jaxfish.estimate.intervals import Estimate
@@ -118,7 +119,7 @@ def status(one: Assessment) -> str:
     return f"Status in {one.diagnostics['status_year'] // 1:.0f}: {', and '.join(found)}."
 
 
-def checklist(items: Any) -> str:
+def checklist(items: pd.DataFrame) -> str:
     """From the table of its items."""
     run, failed = items[items.result != "not run"], items.item[items.result == "fails"]
     names = f" It fails on {', '.join(failed).replace('_', ' ')}." * bool(len(failed))

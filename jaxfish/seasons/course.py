@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from jaxfish.core.doors import Panels
+
 _NODES = 96
 COURSE = ("abundance", "mortality", "catch_rate", "effort", "catch_per_effort", "profit_rate")
 
@@ -70,7 +72,7 @@ class Season(Result):
         """The course, with one row for each time."""
         return self._frame(["time"], {"time": self.times} | self._fields(*COURSE))
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The course of the season."""
         return self._figures().plot_season(self, ax=ax)
 
@@ -107,7 +109,7 @@ def season(
     )
 
 
-def checked_season(stock: Any) -> Stock:
+def checked_season(stock: Stock) -> Stock:
     if coupling.checked_stock(stock).has_steady_state or jnp.ndim(stock.biomass(stock.guess())):
         raise InputError(f"{type(stock).__name__} is no single season's stock. Use SeasonalStock, or simulate.")
     return stock
@@ -150,7 +152,9 @@ class _WithTotals(Fishery):
 
 
 @eqx.filter_jit
-def _season(stock: Stock, tallied: _WithTotals, years: float, save_every: float, method: str, key: Any) -> Season:
+def _season(
+    stock: Stock, tallied: _WithTotals, years: float, save_every: float, method: str, key: PRNGKeyArray | None
+) -> Season:
     held = tallied.inner.holds
     closed = method == "auto" and held is not None and stock.drawdown(held, jnp.ones(()), years) is not None
     if closed:
@@ -174,7 +178,7 @@ def _season(stock: Stock, tallied: _WithTotals, years: float, save_every: float,
     return Season(times=times, **values, fishery=tallied.inner, status=status)
 
 
-def _by_solver(stock: Stock, tallied: _WithTotals, years: float, save_every: float, key: Any) -> tuple:
+def _by_solver(stock: Stock, tallied: _WithTotals, years: float, save_every: float, key: PRNGKeyArray | None) -> tuple:
     run = simulate(stock, tallied, years=years, save_every=save_every, key=key)
     course = jax.vmap(lambda f, left: tallied.course(f, coupling.view_at(stock, left)))(run.mortality, run.biomass)
     _, totals, (units, _) = run.fishery_state

@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxfish.core.domains import NONNEGATIVE, single
 from jaxfish.core.errors import InputError, require_choice
@@ -67,7 +67,7 @@ def _starting_at(stock: Stock, hold: str, f: Array) -> Fishery:
 
 
 @eqx.filter_jit
-def _plan(stock: Stock, total: str, target: Any, hold: str, years: float, price: Price, cost: Cost) -> Season:
+def _plan(stock: Stock, total: str, target: Scalar, hold: str, years: float, price: Price, cost: Cost) -> Season:
     def excess(f: Array) -> tuple[Array, Array]:
         result = season(stock, _starting_at(stock, hold, f), years=years, save_every=years)
         return getattr(result, total) - target, result.status == "emptied"

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxfish.core.domains import POSITIVE, SHARE, single
 from jaxfish.core.errors import InputError
@@ -24,10 +24,12 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from jaxfish.core.doors import Panels
+
 _PEAK_FIGURES = ("size", "share", "effort", "yield_rate", "eggs", "spawning_biomass")
 
 
-def checked_size_stock(stock: Any, verb: str, fixed_rates: bool = False) -> SizeStock:
+def checked_size_stock(stock: Stock, verb: str, fixed_rates: bool = False) -> SizeStock:
     name = type(coupling.checked_stock(stock)).__name__
     if not isinstance(stock, SizeStock):
         raise InputError(f"{verb} needs a stock that grows through sizes, such as SizeStructured, but has a {name}.")
@@ -83,7 +85,7 @@ class Cohort(Result):
         """One row for each size."""
         return self._frame(["edge"], {"size": self.sizes, "age": self.ages, "survival": self.survival})
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """Size at age, and the cohort's biomass by size."""
         return self._figures().plot_cohort(self, ax=ax)
 
@@ -134,7 +136,7 @@ class PeakHarvest(Result):
     def to_frame(self) -> "pd.DataFrame":
         return self._frame([], self._fields(*_PEAK_FIGURES))
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """Yield against the share taken, with this one marked."""
         return self._figures().plot_peak_harvest(self, ax=ax)
 
@@ -150,12 +152,12 @@ def peak_harvest(stock: Stock, share: ArrayLike | None = None, *, size: ArrayLik
         size: Body mass in grams. The default is where an unfished cohort's biomass peaks.
     """
     stock = checked_size_stock(stock, "peak_harvest", fixed_rates=True)
-    share = None if share is None else single("share", share, SHARE)
-    return _peak_harvest(stock, share, None if size is None else single("size", size, POSITIVE))
+    taken = None if share is None else single("share", share, SHARE)
+    return _peak_harvest(stock, taken, None if size is None else single("size", size, POSITIVE))
 
 
 @eqx.filter_jit
-def _peak_harvest(given: SizeStock, share: Any, size: Array | None) -> PeakHarvest:
+def _peak_harvest(given: SizeStock, share: Scalar | None, size: Scalar | None) -> PeakHarvest:
     stock, life = given.prepared(), cohort(given)
     size = life.peak_size if size is None else size
     rates = stock.rates(stock.guess())

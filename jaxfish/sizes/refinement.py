@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Stock
@@ -11,10 +12,13 @@ from jaxfish.core.limits import require_size
 from jaxfish.core.results import Outcome, Result, Trajectory
 from jaxfish.core.status import Status
 from jaxfish.sizes.life_history import checked_size_stock
+from jaxfish.stocks.size.stock import SizeStock
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 _FACTORS = (1, 2, 4)
 
@@ -46,12 +50,14 @@ class GridError(Result):
         first = {name: values[0] for name, values in self.values.items()}
         return pd.DataFrame({"value": first, "limit": self.limit, "error": self.error, "order": self.order})
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """Each quantity's error on the three grids."""
         return self._figures().plot_grid_error(self, ax=ax)
 
 
-def grid_error(function: Callable[[Any], Any], stock: Stock) -> GridError:
+def grid_error(
+    function: Callable[[SizeStock], Outcome | ArrayLike | Mapping[str, ArrayLike]], stock: Stock
+) -> GridError:
     """Call `function(stock)` again with twice and four times the bins and time steps, and estimate its error.
 
     It may return a number, a dict of numbers, or an `Equilibrium` or a `Trajectory`, whose last totals are used.

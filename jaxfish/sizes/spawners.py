@@ -1,11 +1,11 @@
 """The stock-recruit curve that a size stock's steady states trace out as it is fished down."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxfish.core.domains import NONNEGATIVE, POSITIVE, listed, single
 from jaxfish.core.interfaces import Stock
@@ -20,6 +20,8 @@ from jaxfish.stocks.size.stock import SizeStock
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 
 class StockRecruit(Result):
@@ -45,7 +47,7 @@ class StockRecruit(Result):
         """One row for each F."""
         return self._frame(["point"], self._fields("f", "spawning_biomass", "recruits"))
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """Recruits against spawning biomass."""
         return self._figures().plot_stock_recruit(self, ax=ax)
 
@@ -55,13 +57,13 @@ def stock_recruit(stock: Stock, f: ArrayLike | None = None, *, size: ArrayLike =
 
     By default there are 41 values of F, from 0 to where a thousandth of the spawners is left.
     """
-    stock, size = checked_size_stock(stock, "stock_recruit"), single("size", size, POSITIVE)
-    stock.check(ConstantF(1.0, KnifeEdge(size)))
-    return _stock_recruit(stock, None if f is None else listed("f", f, NONNEGATIVE), size)
+    stock, entry = checked_size_stock(stock, "stock_recruit"), single("size", size, POSITIVE)
+    stock.check(ConstantF(1.0, KnifeEdge(entry)))
+    return _stock_recruit(stock, None if f is None else listed("f", f, NONNEGATIVE), entry)
 
 
 @eqx.filter_jit
-def _stock_recruit(stock: SizeStock, f: Any, size: Any) -> StockRecruit:
+def _stock_recruit(stock: SizeStock, f: Float[Array, " levels"] | None, size: Scalar) -> StockRecruit:
     @jax.jit
     def point(f: Array) -> tuple[Array, Array, Status]:
         life = cohort(stock, ConstantF(f, KnifeEdge(size)))

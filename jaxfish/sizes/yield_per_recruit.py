@@ -6,11 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxfish.advise.ages import per_recruit as by_age
-from jaxfish.core.domains import NONNEGATIVE, SHARE, listed, single
+from jaxfish.core.domains import NONNEGATIVE, SHARE, OfSize, listed, single
 from jaxfish.core.interfaces import Stock
+from jaxfish.core.labels import Given
 from jaxfish.core.limits import require_size
 from jaxfish.core.maths import all_nan_where, divide
 from jaxfish.core.results import Result
@@ -29,9 +30,15 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from jaxfish.core.doors import Panels
+
 
 def per_recruit(
-    stock: Stock, selectivity: Any = None, *, f: ArrayLike | None = None, spawning_share: ArrayLike = 0.4
+    stock: Stock,
+    selectivity: Given | OfSize | None = None,
+    *,
+    f: ArrayLike | None = None,
+    spawning_share: ArrayLike = 0.4,
 ) -> PerRecruit:
     """Yield and spawners per recruit, with F0.1, Fmax, F at a share of spawners, and Fmsy.
 
@@ -45,24 +52,24 @@ def per_recruit(
         return by_age.per_recruit(stock, selectivity, f=f, spawning_share=spawning_share)
     stock = checked_size_stock(stock, "per_recruit", fixed_rates=True)
     gear = coupling.checked_pair(stock, ConstantF(1.0, selectivity))[1]
-    f = None if f is None else listed("f", f, NONNEGATIVE)
-    require_size("array values", {"values of f": 1 if f is None else np.size(f), "bins": stock.bins})
-    return _per_recruit(stock, gear, f, single("spawning_share", spawning_share, SHARE))
+    rates = None if f is None else listed("f", f, NONNEGATIVE)
+    require_size("array values", {"values of f": 1 if rates is None else np.size(rates), "bins": stock.bins})
+    return _per_recruit(stock, gear, rates, single("spawning_share", spawning_share, SHARE))
 
 
 @eqx.filter_jit
-def _per_recruit(given: SizeStock, gear: Any, f: Any, target: Any) -> PerRecruit:
+def _per_recruit(given: SizeStock, gear: Any, f: Float[Array, " levels"] | None, target: Scalar) -> PerRecruit:
     stock = given.prepared()
     rates = stock.rates(stock.guess())
     selected = gear.fixed_mortality(coupling.unfished_view(stock, stock.guess()))
 
-    def numbers(f: Any) -> Array:
+    def numbers(f: Scalar | float) -> Array:
         return stock.per_recruit(rates, f * selected)
 
     def caught(f: Array) -> Array:
         return f * (selected * stock.biomass(numbers(f))).sum()
 
-    def spawners(f: Any) -> Array:
+    def spawners(f: Scalar | float) -> Array:
         return stock.spawning_biomass(numbers(f)).sum()
 
     def steady_yield(f: Array) -> Array:
@@ -111,7 +118,7 @@ class YieldSurface(Result):
         axes = {"age": self.ages, "size": self.sizes, "f": self.f[..., None, :]}
         return self._frame(["age", "f"], axes | self._fields("yield_rate", "spawning_biomass"))
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """Contours of yield."""
         return self._figures().plot_yield_surface(self, ax=ax)
 

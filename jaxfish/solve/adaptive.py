@@ -8,8 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Scalar
 
+from jaxfish.core.arrays import Condition, Numeric
 from jaxfish.core.interfaces import Own, State
 from jaxfish.core.maths import all_nan_where, precision, tiny
 from jaxfish.core.tracing import constant
@@ -18,6 +19,7 @@ from jaxfish.solve.course import Course, Point, Record, split, within
 from jaxfish.solve.patankar import Census, Leg, both_stages
 from jaxfish.solve.schedule import Interval
 
+Time = Float[Numeric, ""]
 _SIZE_TERM = diffrax.ODETerm(lambda t, y, leg: leg.change(t, y))
 
 
@@ -27,16 +29,25 @@ class _Patankar(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation  # pyright: ignore[reportIncompatibleVariableOverride]
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 2
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Census, args: Leg) -> None:
+    def init(self, terms: diffrax.AbstractTerm, t0: Time, t1: Time, y0: Census, args: Leg) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Census, args: Leg) -> Census:
+    def func(self, terms: diffrax.AbstractTerm, t0: Time, y0: Census, args: Leg) -> Census:
         return terms.vf(t0, y0, args)
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Census, args: Leg, solver_state: None, made_jump: Any) -> Any:
+    def step(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Any,
+        t1: Any,
+        y0: Census,
+        args: Leg,
+        solver_state: None,
+        made_jump: Bool[ArrayLike, ""],
+    ) -> tuple[Census, Census, dict[str, Census], None, diffrax.RESULTS]:
         y1, rough = both_stages(args.flows, y0, t0, t1)
         return y1, jax.tree.map(jnp.subtract, y1, rough), {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
@@ -44,7 +55,17 @@ class _Patankar(diffrax.AbstractAdaptiveSolver):
 class _LongestFirst(diffrax.PIDController):
     """Tries `dtmax` first. Giving that to diffrax as `dt0` would add a check that calls back to the host."""
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
+    def init(
+        self,
+        terms: PyTree[diffrax.AbstractTerm],
+        t0: Time,
+        t1: Time,
+        y0: PyTree,
+        dt0: Time | None,
+        args: PyTree,
+        func: Callable[..., PyTree],
+        error_order: Time | None,
+    ) -> tuple[Time, PyTree]:
         return super().init(terms, t0, t1, y0, self.dtmax, args, func, error_order)
 
 
@@ -54,15 +75,23 @@ class _ByBin(_LongestFirst):
     unfished: Array = eqx.field(kw_only=True, default=None)
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, *rest: Any
-    ) -> Any:
+        self, t0: Time, t1: Time, y0: Census, y1_candidate: Census, args: Leg, y_error: Census, *rest: PyTree
+    ) -> tuple[Condition, Time, Time, Condition, PyTree, diffrax.RESULTS]:
         numbers = jnp.maximum(y0.numbers, y1_candidate.numbers)
         scale = numbers + self.unfished * (numbers / self.unfished).max() + tiny()
         worst = jnp.max(jnp.array([jnp.abs(x).max() for x in jax.tree.leaves((y_error.numbers / scale, y_error.own))]))
         return super().adapt_step_size(t0, t1, jnp.zeros(()), jnp.zeros(()), args, worst, *rest)
 
 
-def _solve(course: Course, term: Any, solver: Any, controller: Any, span: Scalar, y0: Any, args: Any) -> tuple:
+def _solve(
+    course: Course,
+    term: diffrax.AbstractTerm,
+    solver: diffrax.AbstractSolver,
+    controller: diffrax.PIDController,
+    span: Scalar,
+    y0: PyTree,
+    args: PyTree,
+) -> tuple:
     """The value after `span` years, and whether the solver got there."""
     options = {"adjoint": course.adjoint or diffrax.DirectAdjoint(), "max_steps": course.max_steps, "throw": False}
     solution = diffrax.diffeqsolve(term, solver, 0.0, span, None, y0, args, stepsize_controller=controller, **options)
@@ -100,7 +129,7 @@ def by_runge_kutta(course: Course, point: Point, t0: Scalar, t1: Scalar) -> _Arr
     def count_living(state: State) -> Array:
         return jnp.sum(stock.biomass(state) > tiny() * stock.biomass(scale))
 
-    def field(elapsed: Any, y: Array, args: Any) -> Array:
+    def field(elapsed: Time, y: Array, args: PyTree) -> Array:
         stock, fishery, fixed, t0, span, living = args
         t, (state, flowing, _, _) = within(t0, span, elapsed), unravel(y)
         own = eqx.combine(flowing, fixed)

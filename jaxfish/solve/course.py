@@ -1,13 +1,13 @@
 """What the drivers of `simulate` share: the point that they carry, and what happens at a stop."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree, Scalar
 
 from jaxfish.core.forcing import Yearly, year_of
 from jaxfish.core.interfaces import Fishery, Own, State, Stock
@@ -31,7 +31,7 @@ class Point(NamedTuple):
 class Record(NamedTuple):
     """What a driver returns."""
 
-    saved: dict[str, Any]
+    saved: dict[str, PyTree[Array]]
     """Each with a leading time axis, and NaN from the first failure on."""
     last: Point
     finished: Array
@@ -63,8 +63,8 @@ class Course(eqx.Module):
     def schedule(self, step: float, yearly: bool) -> Schedule:
         return schedule(self.fishery, self.years, step, yearly or self.forced is not None, self.into_year)
 
-    def _numbered(self, number: Any, interval: float) -> Array:
-        return (number + jnp.ceil(self.elapsed / interval - _SAME_TIME)).astype(jnp.uint32)
+    def _numbered(self, number: Int[ArrayLike, ""], interval: float) -> Array:
+        return (jnp.ceil(self.elapsed / interval - _SAME_TIME) + number).astype(jnp.uint32)
 
     def key_for(self, decision: ArrayLike) -> PRNGKeyArray | None:
         if self.key is None:
@@ -96,11 +96,11 @@ class Course(eqx.Module):
 
         return Point(state, jax.lax.cond(interval.decision > 0, decide, lambda own: own, point.own), point.catch)
 
-    def reported(self, t: Any, point: Point) -> Any:
+    def reported(self, t: Scalar, point: Point) -> Own:
         now = coupling.meet(self.forced_at(t), self.fishery, t, point.state, point.own)
         return self.fishery.reported(point.own, now.view)
 
-    def observe(self, t: Array, point: Point) -> dict[str, Any]:
+    def observe(self, t: Array, point: Point) -> dict[str, PyTree[Array]]:
         values = coupling.measure(self.forced_at(t), self.fishery, t, point.state, point.own)
         return values | {"catch": point.catch, "fishery_states": self.reported(t, point) if self.save_fishery else None}
 
@@ -111,6 +111,6 @@ def split(stock: Stock, fishery: Fishery, state: State, own: Own) -> tuple[Own, 
     return eqx.partition(own, jax.tree.map(lambda leaf: leaf is not None, change, is_leaf=lambda leaf: leaf is None))
 
 
-def within(t0: Array, span: Array, elapsed: Any) -> Array:
+def within(t0: Array, span: Array, elapsed: ArrayLike) -> Array:
     """The time so far into an interval. It stays short of the end, where the next period's F begins."""
     return jnp.maximum(t0, jnp.minimum(t0 + elapsed, (t0 + span) * (1 - 4 * float(precision().eps))))

@@ -1,6 +1,6 @@
 """What `sensitivity` returns."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
@@ -13,6 +13,8 @@ from jaxfish.core.tracing import is_traced
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 BASES = ("gradient", "step", "no effect", "zero", "no limit", "sets the grid")
 """What an elasticity rests on. A code is a position here."""
@@ -110,6 +112,6 @@ class Sensitivity(Result):
         order = list(dict.fromkeys([*self._ranked(0), *range(len(wide))]))
         return wide.assign(basis=self.basis).iloc[order]
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The largest elasticities: as bars for one result, and as a grid of colors for several."""
         return self._figures().plot_sensitivity(self, ax=ax)

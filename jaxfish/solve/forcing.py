@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,11 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.domains import REAL, as_array
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.forcing import Forcing, Target, field_name
 from jaxfish.core.interfaces import Stock
-from jaxfish.core.labels import Labelled, in_order, is_pandas
+from jaxfish.core.labels import Given, Labelled, in_order, is_pandas
 from jaxfish.core.limits import require_size
 from jaxfish.core.model import parameters, size_functions
 from jaxfish.core.observations import Observations
@@ -23,7 +24,7 @@ from jaxfish.core.parameters import Group, element_of
 from jaxfish.core.periods import by_period, with_year_as_index
 from jaxfish.core.tracing import is_traced, namespace
 
-ByYear = Mapping[str, Any]
+ByYear = Mapping[str, Given]
 """From the name of a field, or of one element, to its values in each year. A DataFrame's columns serve too."""
 
 
@@ -103,11 +104,11 @@ def _fields(stock: Stock) -> dict[str, Group]:
     return fields
 
 
-def _element_names(stock: Stock, field: str, shape: tuple[int, ...]) -> Any:
+def _element_names(stock: Stock, field: str, shape: tuple[int, ...]) -> Sequence[str] | None:
     return stock.element_names(field, shape) or (stock.names if shape == (len(stock.names or ()),) else None)
 
 
-def _target(stock: Stock, fields: dict[str, Group], name: Any) -> Target:
+def _target(stock: Stock, fields: dict[str, Group], name: str) -> Target:
     if name in fields:
         return Target(name, name, None, fields[name].domain)
     if name in size_functions(stock):
@@ -121,12 +122,12 @@ def _target(stock: Stock, fields: dict[str, Group], name: Any) -> Target:
     return Target(name, field, position, fields[field].domain)
 
 
-def _in_order(stock: Stock, field: Group, target: Target, values: Any) -> Float[Any, "years ..."]:
+def _in_order(stock: Stock, field: Group, target: Target, values: Given) -> Float[EitherArray, "years ..."]:
     """The values as an array with a row for each year, and with any names in the stock's order."""
     what, shape = f"forcing for {target.name}", field.shape if target.position is None else ()
     names = (len(shape) == 1 and stock.element_names(field.field, shape)) or stock.names
 
-    def ordered(values: Any, axis: int) -> Any:
+    def ordered(values: Given, axis: int) -> EitherArray:
         if isinstance(values := as_array(values), Labelled) and not shape and values.shape[axis:] == (1,):
             return values.values  # A table of one column, whatever its heading.
         return in_order(what, values, names, "stock's parts", axis)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Scalar, ScalarLike
+from jaxtyping import Array, ArrayLike, Bool, PyTree, Scalar, ScalarLike
 
 from jaxfish.core.interfaces import Fishery, State
 from jaxfish.core.maths import all_nan_where, divide, tiny
@@ -26,6 +26,7 @@ from jaxfish.solve.schedule import Interval, save_times
 from jaxfish.solve.zigzag import Zigzag
 from jaxfish.stocks.size.stock import SizeStock
 
+Carry = tuple[Point, PyTree[Array], Array, Zigzag, Array]
 _MOST_KEPT = 2_000_000  # Steps times bins.
 _MANY_SAVED = 50_000  # Saved times, times bins.
 
@@ -69,10 +70,10 @@ def year(stock: SizeStock, fishery: Fishery, state: State, _: Steps, zigzag: Zig
     t, steps, by_catch = jnp.zeros(()), math.ceil(1 / stock.time_step - 1e-9), fishery.holds == "catch"
     first = Point(state, None, jnp.zeros_like(stock.biomass(state)))
 
-    def effort(state: State) -> Any:
+    def effort(state: State) -> PyTree[Array]:
         return None if by_catch else fishery.effort_in_use(t, None, coupling.unfished_view(stock, state))
 
-    def onward(carry: tuple[Point, Zigzag], jumped: Array) -> tuple[tuple[Point, Zigzag], Any]:
+    def onward(carry: tuple[Point, Zigzag], jumped: Array) -> tuple[tuple[Point, Zigzag], PyTree[Array]]:
         new = step(stock, fishery, carry[0], t, t + 1 / steps)
         return (new.point, new.watched(carry[1], stock, fishery, carry[0], jumped)), effort(carry[0].state)
 
@@ -98,7 +99,7 @@ def run(course: Course, first: Point, sound: Bool[Array, ""]) -> Record:
     on_stops = np.isin(save_times(course.years, course.save_every), save_times(course.years, length)).all()
     slots = jnp.searchsorted(times, plan.stops)  # The last stop to write to a slot is the last before its save.
 
-    def kept(saves: Any, slot: Array, point: Point) -> Point:
+    def kept(saves: PyTree[Array], slot: Array, point: Point) -> Point:
         return jax.tree.map(lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, slot, 0), saves, point)
 
     # A gradient copies a long record of saves at each step. Where every step fits in memory, it is faster to keep all.
@@ -109,7 +110,7 @@ def run(course: Course, first: Point, sound: Bool[Array, ""]) -> Record:
     even = on_stops and len(slots) == len(save_times(course.years, length)) == every * (len(times) - 1) + 1
     every, keep_all = every if even else 1, keep_all or even
 
-    def onward(carry: tuple[Point, Any, Array, Zigzag, Array], row: tuple[Interval, Array, Array]) -> tuple[Any, Any]:
+    def onward(carry: Carry, row: tuple[Interval, Array, Array]) -> tuple[Carry, None]:
         (point, saves, limited_at, zigzag, stable_until), (now, slot, jumped) = carry, row
         taken = step(course.stock_at(now.t0), course.fishery, point, now.t0, now.t1)
         at_limit = taken.exposure > 0.4 * stock.most_mortality * (now.t1 - now.t0)
@@ -121,11 +122,11 @@ def run(course: Course, first: Point, sound: Bool[Array, ""]) -> Record:
         notes = limited_at, zigzag, jnp.where(zigzag.unstable, jnp.minimum(stable_until, constant(now.t0)), jnp.inf)
         return (new, None if keep_all else kept(saves, slot, point), *notes), None
 
-    def to_next_kept(carry: Any, rows: Any) -> tuple[Any, Point | None]:
+    def to_next_kept(carry: Carry, rows: tuple[Interval, Array, Array]) -> tuple[Carry, Point | None]:
         carry = jax.lax.scan(body, carry, rows)[0]
         return carry, carry[0] if keep_all else None
 
-    def save(point: Point, t0: Array, t1: Array) -> dict[str, Any]:
+    def save(point: Point, t0: Array, t1: Array) -> dict[str, PyTree[Array]]:
         return course.observe(t1, point if on_stops else step(course.stock_at(t0), course.fishery, point, t0, t1)[0])
 
     saves = None if keep_all else jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(times), *leaf.shape)), first)

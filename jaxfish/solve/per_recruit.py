@@ -1,12 +1,12 @@
 """Curves per recruit and their reference points, whether the fish have sizes or ages."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Scalar
 
 from jaxfish.core.results import Result
 from jaxfish.numerics.roots import bisect, differentiable_root
@@ -14,6 +14,8 @@ from jaxfish.numerics.roots import bisect, differentiable_root
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 SCANNED = np.append(0.0, np.geomspace(1e-3, 1e3, 63))
 
@@ -58,12 +60,12 @@ class PerRecruit(Result):
         names = ("f", "yield_per_recruit", "spawners_per_recruit", "spawning_share", "yield_rate")
         return self._frame(["point"], self._fields(*names))
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The curves, with the reference points marked."""
         return self._figures().plot_per_recruit(self, ax=ax)
 
 
-def first_zero(curve: Callable[[Array], Array], most: Any = jnp.inf) -> Array:
+def first_zero(curve: Callable[[Array], Array], most: Scalar | float = jnp.inf) -> Array:
     """The least F, up to `most`, at which a curve falls to zero."""
     scanned = jnp.asarray(SCANNED)
     passed = (jax.vmap(curve)(scanned) <= 0) & (scanned <= most)
@@ -74,7 +76,10 @@ def first_zero(curve: Callable[[Array], Array], most: Any = jnp.inf) -> Array:
 
 
 def reference_points(
-    caught: Callable[[Array], Array], spawners: Callable[[Any], Array], share: Array, most: Any = jnp.inf
+    caught: Callable[[Array], Array],
+    spawners: Callable[[Scalar | float], Array],
+    share: Array,
+    most: Scalar | float = jnp.inf,
 ) -> Float[Array, "3"]:
     """F0.1, Fmax and the F that leaves a share of the spawners, from the yield and the spawners per recruit."""
     slope = jax.grad(caught)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.forcing import Forcing, Target, field_name
 from jaxfish.core.interfaces import Fishery, Stock
@@ -87,7 +88,7 @@ class Scalings(eqx.Module):
         factors, paths = jnp.append(jnp.exp(logs), 1.0), jax.tree.leaves_with_path(self.pair[0])
         by_field = {field_name(paths[leaf][0]): factors[x] for leaf, x in self.owners.items() if leaf < len(paths)}
 
-        def scaled(target: Target, rows: Array) -> Array:
+        def scaled(target: Target, rows: EitherArray) -> EitherArray:
             if (factor := by_field.get(target.field)) is None:
                 return rows
             factor = factor if target.position is None else factor.ravel()[target.position]
@@ -104,7 +105,7 @@ class Scalings(eqx.Module):
         return least == jnp.inf, least == _UNLIMITED
 
 
-def _scaled(values: Array, factors: Array) -> Array:
+def _scaled(values: EitherArray, factors: Array) -> Array:
     limited = jnp.abs(values) < _UNLIMITED
     return jnp.where(limited, factors * jnp.where(limited, values, 0.0), values)
 
@@ -132,7 +133,7 @@ def _fields(stock: Stock, fishery: Fishery | None) -> Iterator[_Field]:
         yield _Field("fishery." * any(name == other[0] for other in own) + name, "fishery", leaf, shape, elements)
 
 
-def _named_axes(stock: Stock, name: str, shape: tuple[int, ...], fishery: object) -> list[Sequence[object]]:
+def _named_axes(stock: Stock, name: str, shape: tuple[int, ...], fishery: Fishery | None) -> list[Sequence[object]]:
     """The leading axes of an array that go by period, and by gear or species."""
     axes: list[Sequence[object]] = [range(shape[0])] if shape and coupling.goes_by_period(fishery, name) else []
     # There may be as many gears as species, so the count alone cannot say which an axis holds.
@@ -146,7 +147,7 @@ def _joined(axes: Sequence[Sequence[object]]) -> list[str]:
     return [", ".join(map(str, parts)) for parts in itertools.product(*axes)]
 
 
-def element_names(stock: Stock, name: str, shape: tuple[int, ...], fishery: object = None) -> list[str]:
+def element_names(stock: Stock, name: str, shape: tuple[int, ...], fishery: Fishery | None = None) -> list[str]:
     """A name for each number of an array, in flat order: by gear or species where it has those, or by position.
 
     Give the `fishery` if the array is one of its fields.

@@ -27,7 +27,7 @@ from jaxfish.solve.scalings import Scalings, element_names
 from jaxfish.solve.schemes import compartments, scheme_of
 from jaxfish.solve.simulate import simulate
 
-Function = Callable[[Any], ArrayLike | Mapping[str, ArrayLike]]
+Function = Callable[[Outcome], ArrayLike | Mapping[str, ArrayLike]]
 Logs = Float[Array, " parameters"]
 Flags = Bool[Array, " parameters"]
 
@@ -100,7 +100,7 @@ def _run_options(stock: Stock, years: float, options: dict[str, Any]) -> dict[st
     return options | {"years": years, "forcing": checked_forcing(stock, options.get("forcing"), years)}
 
 
-def _names(of: Any, is_run: bool) -> tuple[str, ...]:
+def _names(of: str | Iterable[str], is_run: bool) -> tuple[str, ...]:
     names = tuple(dict.fromkeys(map(str, of))) if isinstance(of, Iterable) and not isinstance(of, str) else (str(of),)
     for name in names or ("",):
         if (stem := name.partition("[")[0]) not in _ARRAYS:
@@ -161,7 +161,7 @@ class _Question(eqx.Module):
         return jnp.array([0.0, _STEP] if view.sizes is None else [jnp.log(view.sizes).mean(), jnp.mean(view.width)])
 
 
-def _by_element(stock: Stock, name: str, value: Any) -> tuple[list[str], Array]:
+def _by_element(stock: Stock, name: str, value: ArrayLike) -> tuple[list[str], Array]:
     try:
         values = jnp.asarray(value, float)
     except (TypeError, ValueError):

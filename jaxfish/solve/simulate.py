@@ -1,18 +1,19 @@
 """A stock under a fishery, through time."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxfish.core.domains import NONNEGATIVE
 from jaxfish.core.errors import InputError, listing, require_number
 from jaxfish.core.forcing import Forcing, Yearly
 from jaxfish.core.interfaces import Fishery, Own, Start, State, Stock, turns_year
+from jaxfish.core.labels import Given
 from jaxfish.core.limits import checked_count, checked_years, require_size, require_stops
 from jaxfish.core.maths import all_nan_where
 from jaxfish.core.placement import placed
@@ -106,7 +107,9 @@ def _into_year(stock: Stock, elapsed: ArrayLike) -> float | None:
     return 0.0 if is_traced(elapsed) else round(round(float(np.asarray(elapsed)), 11) % 1, 11)
 
 
-def resumed(stock: Stock, fishery: Fishery, initial: Any, forcing: Forcing | None = None) -> tuple[State | None, Own]:
+def resumed(
+    stock: Stock, fishery: Fishery, initial: Outcome | Start | Given | None, forcing: Forcing | None = None
+) -> tuple[State | None, Own]:
     """The states that `initial` sets. The fishery's own carries on only into a fishery of the same kind."""
     if initial is None:
         return None, None
@@ -139,7 +142,7 @@ def _usual(stock: Stock) -> tuple[State, Array]:
     return guess, jnp.asarray(stock.biomass(guess))
 
 
-def _shapes(tree: Any) -> list[tuple[int, ...]]:
+def _shapes(tree: PyTree) -> list[tuple[int, ...]]:
     return [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(tree)]
 
 

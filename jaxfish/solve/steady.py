@@ -2,12 +2,12 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxfish.core.interfaces import Fishery, Own, State, Stock
 from jaxfish.core.maths import precision
@@ -29,7 +29,7 @@ class Rest(NamedTuple):
     """The arrays of an `Outcome`."""
     found: Bool[Array, ""]
     emptied: Bool[Array, ""]
-    details: Any = None
+    details: PyTree = None
     """Whatever else the scheme needs to judge stability."""
 
 

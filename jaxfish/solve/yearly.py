@@ -5,7 +5,7 @@ repeats from year to year too.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ class _Year(NamedTuple):
     end: State
     """Before the year turns."""
     own: Own
-    means: dict[str, Any]
+    means: dict[str, Array]
     """Of each rate, over the year. The mean yield is the year's catch."""
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, Scalar
 
-from jaxfish.core.domains import as_array, nonnegative, positive, share
+from jaxfish.core.domains import Declared, OfSize, as_array, nonnegative, positive, share
 from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.grid import Grid
 from jaxfish.core.interfaces import Fishery, Stock, View
@@ -92,23 +92,23 @@ class AgeStructured(Stock):
         survival_noise: The standard deviation of what is added each year to log N at each older age.
     """
 
-    weight: Any = positive(array=True)
-    maturity: Any = share(array=True)
-    natural_mortality: Any = positive(0.2, array=True)
-    recruits: Any = positive(1.0)
+    weight: Declared[Float[Array, " ages"]] = positive(array=True)
+    maturity: Declared[Float[Array, " ages"]] = share(array=True)
+    natural_mortality: Declared[Float[Array, "#ages"]] = positive(0.2, array=True)
+    recruits: Declared[Scalar] = positive(1.0)
     _: dataclasses.KW_ONLY
     recruitment: str = eqx.field(default="constant", static=True)
-    spawner_scale: Any = positive(None)
+    spawner_scale: Declared[Scalar | None] = positive(None)
     first_age: int = eqx.field(default=None, static=True)
     plus_group: bool = eqx.field(default=True, static=True)
-    selectivity: Any = nonnegative(None, by_size=True)
-    catchability: Any = nonnegative(1.0, array=True)
-    spawning_weight: Any = nonnegative(None, array=True)
-    f_before_spawning: Any = share(0.0, array=True)
-    m_before_spawning: Any = share(0.0, array=True)
-    recruitment_noise: Any = nonnegative(None)
-    survival_noise: Any = nonnegative(None, array=True)
-    _factors: Any = eqx.field(default=None, repr=False)
+    selectivity: Declared[Float[Array, "#ages"] | OfSize | None] = nonnegative(None, by_size=True)
+    catchability: Declared[Float[Array, "#ages"]] = nonnegative(1.0, array=True)
+    spawning_weight: Declared[Float[Array, "#ages"] | None] = nonnegative(None, array=True)
+    f_before_spawning: Declared[Float[Array, "#ages"]] = share(0.0, array=True)
+    m_before_spawning: Declared[Float[Array, "#ages"]] = share(0.0, array=True)
+    recruitment_noise: Declared[Scalar | None] = nonnegative(None)
+    survival_noise: Declared[Float[Array, "#ages"] | None] = nonnegative(None, array=True)
+    _factors: Float[Array, " ages"] | None = eqx.field(default=None, repr=False)
     """This year's noise at each age."""
 
     def __post_init__(self) -> None:
@@ -182,7 +182,7 @@ class AgeStructured(Stock):
         return self.recruits * CURVES[self.recruitment](jnp.divide(spawners, self._scale))
 
     @property
-    def _scale(self) -> Any:
+    def _scale(self) -> Scalar | float:
         return 1.0 if self.spawner_scale is None else self.spawner_scale
 
     def per_recruit(self, f: ByAge | float) -> ByAge:

@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxfish.core import doors
-from jaxfish.core.domains import NONNEGATIVE, SHARE, as_array, as_floats, nonnegative, positive, real, share
+from jaxfish.core.arrays import Condition
+from jaxfish.core.domains import NONNEGATIVE, SHARE, Declared, as_array, as_floats, nonnegative, positive, real, share
 from jaxfish.core.errors import InputError, require_choice, require_count
 from jaxfish.core.grid import Grid
 from jaxfish.core.interfaces import Start, View
-from jaxfish.core.labels import in_order
+from jaxfish.core.labels import TableSource, in_order
 from jaxfish.core.limits import checked_count, require_size
 from jaxfish.core.maths import precision
 from jaxfish.core.model import parameters, refuse_unless
@@ -108,7 +109,7 @@ class Community(SizeStock):
     _: dataclasses.KW_ONLY
     species: tuple[str, ...] = eqx.field(static=True)
     w_min: BySpecies = positive(array=True)
-    w_mat: BySpecies = positive(array=True)
+    w_mat: Declared[BySpecies] = positive(array=True)
     w_mat25: BySpecies = positive(array=True)
     w_repro_max: BySpecies = positive(array=True)
     w_max: BySpecies = positive(array=True)
@@ -159,10 +160,10 @@ class Community(SizeStock):
     @classmethod
     def from_tables(
         cls,
-        species: Any,
-        interaction: Any = None,
-        gears: Any = None,
-        resource: Any = None,
+        species: TableSource,
+        interaction: TableSource | None = None,
+        gears: TableSource | None = None,
+        resource: TableSource | None = None,
         scheme: str = "fitted",
         **options: Any,
     ) -> Self:
@@ -259,7 +260,7 @@ class Community(SizeStock):
     def _layout(self) -> tuple[str, int, int]:
         return self.scheme, self.bins, self.resource_bins
 
-    def consistent(self) -> Any:
+    def consistent(self) -> Condition:
         edits = (
             [edit for name, edit in self._edits.by_name.items() if name not in by_size.SHARES] if self._edits else []
         )
@@ -421,7 +422,7 @@ class Community(SizeStock):
         plankton = self.tables.model.resource
         return self._joined(fish, plankton.balance(self.resource_dynamics, rates.model.resource_mortality))
 
-    def perturb(self, state: Array, factor: Any) -> Array:
+    def perturb(self, state: Array, factor: ArrayLike) -> Array:
         return jnp.vstack(
             [
                 super().perturb(self.fish(state), jnp.broadcast_to(factor, (len(self.species),))),
@@ -448,7 +449,7 @@ class Community(SizeStock):
             refuse_unless(lambda: {complaint: jnp.isclose(resource, self.arrays["cc_pp"], 1e-6, 0.0)})
         return Start(_per_bin(self, fish, resource))
 
-    def effort(self, by_gear: Any) -> np.ndarray:
+    def effort(self, by_gear: TableSource) -> np.ndarray:
         """Efforts in the gears' order, from a dict or a Series, or a table with a column a gear and a row a year."""
         return doors.files().efforts(by_gear, self.gears.names)
 

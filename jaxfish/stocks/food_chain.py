@@ -1,12 +1,10 @@
 """A Holling-Tanner food chain."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from jaxfish.core.domains import nonnegative, positive
+from jaxfish.core.domains import Declared, nonnegative, positive
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Stock, View
 from jaxfish.core.limits import checked_count
@@ -32,13 +30,13 @@ class FoodChain(Stock):
         catchability: F per unit of effort: one number, or one for each level.
     """
 
-    r: Any = positive((2.0, 1.0, 0.25), array=True)
-    k: Any = positive(1000.0)
-    efficiency: Any = positive(0.2, array=True)
-    predation: Any = nonnegative(0.5, array=True)
-    half_saturation: Any = positive((100.0, 10.0), array=True)
-    top_mortality: Any = nonnegative(0.01)
-    catchability: Any = nonnegative(1.0, array=True)
+    r: Declared[Float[Array, "#levels"]] = positive((2.0, 1.0, 0.25), array=True)
+    k: Declared[Scalar] = positive(1000.0)
+    efficiency: Declared[Float[Array, "#links"]] = positive(0.2, array=True)
+    predation: Declared[Float[Array, "#links"]] = nonnegative(0.5, array=True)
+    half_saturation: Declared[Float[Array, "#links"]] = positive((100.0, 10.0), array=True)
+    top_mortality: Declared[Scalar] = nonnegative(0.01)
+    catchability: Declared[Float[Array, "#levels"]] = nonnegative(1.0, array=True)
 
     def __check_init__(self) -> None:
         if np.ndim(self.r) != 1 or not np.size(self.r):

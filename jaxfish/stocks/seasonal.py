@@ -1,11 +1,11 @@
 """A stock within one fishing season."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxfish.core.domains import nonnegative, positive
+from jaxfish.core.domains import Declared, nonnegative, positive
 from jaxfish.core.interfaces import Catches, Held, Stock, View
 from jaxfish.core.maths import box_cox, exprel, inverse_box_cox, logrel
 from jaxfish.core.model import replace
@@ -26,11 +26,11 @@ class SeasonalStock(Stock):
 
     has_steady_state: ClassVar[bool] = False
 
-    abundance: Any = positive()
-    natural_mortality: Any = nonnegative()
-    catchability: Any = positive()
-    b: Any = nonnegative(1.0)
-    reference: Any = positive(1.0)
+    abundance: Declared[Scalar] = positive()
+    natural_mortality: Declared[Scalar] = nonnegative()
+    catchability: Declared[Scalar] = positive()
+    b: Declared[Scalar] = nonnegative(1.0)
+    reference: Declared[Scalar] = positive(1.0)
 
     def guess(self) -> Scalar:
         return jnp.asarray(self.abundance)
@@ -43,7 +43,7 @@ class SeasonalStock(Stock):
     def derivative(self, state: Scalar, rates: None, f: Scalar) -> Scalar:
         return -(self.natural_mortality + f) * state
 
-    def _power(self, held: Held) -> Any:
+    def _power(self, held: Held) -> Scalar | float:
         """With u = N / N0, each regime is du/dt = -M u - F0 u^(1 - power): a Bernoulli equation."""
         return {"mortality": 0.0, "catch": 1.0, "effort": 1 - self.b}[held]
 

@@ -1,16 +1,17 @@
 """One species that grows by what it eats: plankton when small, and then its own young."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Scalar
 
-from jaxfish.core.domains import nonnegative, positive, real, share
+from jaxfish.core.arrays import Condition
+from jaxfish.core.domains import Declared, nonnegative, positive, real, share
 from jaxfish.core.grid import Grid
 from jaxfish.core.maths import tiny
 from jaxfish.core.model import refuse_unless
@@ -77,29 +78,29 @@ class SizeSpectrum(SizeStock):
     bins: int = eqx.field(default=147, static=True)
     scheme: str = eqx.field(default="fitted", static=True)
     _: dataclasses.KW_ONLY
-    w_egg: Any = positive(0.001)
-    w_mat: Any = positive(220.0)
-    w_inf: Any = positive(2290.0)
-    maturity_steepness: Any = positive(10.0)
-    rho: Any = positive(0.2)
-    egg_efficiency: Any = share(0.5)
-    efficiency: Any = share(0.2)
-    search_volume: Any = positive(750.0)
-    alpha: Any = positive(0.8)
-    beta: Any = positive(5.0)
-    sigma: Any = positive(2.5)
-    egg_mortality: Any = positive(0.2)
-    zeta: Any = real(0.15)
-    plankton: Any = nonnegative(200.0)
-    plankton_exponent: Any = real(2.0)
-    w_plankton: Any = positive(0.02)
-    von_bertalanffy: Any = nonnegative(0.0)
+    w_egg: Declared[Scalar] = positive(0.001)
+    w_mat: Declared[Scalar] = positive(220.0)
+    w_inf: Declared[Scalar] = positive(2290.0)
+    maturity_steepness: Declared[Scalar] = positive(10.0)
+    rho: Declared[Scalar] = positive(0.2)
+    egg_efficiency: Declared[Scalar] = share(0.5)
+    efficiency: Declared[Scalar] = share(0.2)
+    search_volume: Declared[Scalar] = positive(750.0)
+    alpha: Declared[Scalar] = positive(0.8)
+    beta: Declared[Scalar] = positive(5.0)
+    sigma: Declared[Scalar] = positive(2.5)
+    egg_mortality: Declared[Scalar] = positive(0.2)
+    zeta: Declared[Scalar] = real(0.15)
+    plankton: Declared[Scalar] = nonnegative(200.0)
+    plankton_exponent: Declared[Scalar] = real(2.0)
+    w_plankton: Declared[Scalar] = positive(0.02)
+    von_bertalanffy: Declared[Scalar] = nonnegative(0.0)
     time_step: float = eqx.field(default=1 / 73, static=True)
 
-    def _fed(self) -> Any:
+    def _fed(self) -> Bool[Array, ""]:
         return (self.efficiency > 0) & (self.plankton + self.von_bertalanffy > 0)
 
-    def consistent(self) -> Any:
+    def consistent(self) -> Condition:
         return super().consistent() & self._fed()
 
     def _check_model(self) -> None:

@@ -1,15 +1,27 @@
 """A Beverton-Holt stock in body mass: growth and natural mortality are fixed functions of size."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxfish.core.domains import NONNEGATIVE, POSITIVE, as_floats, as_function, nonnegative, positive, real
+from jaxfish.core.arrays import Condition
+from jaxfish.core.domains import (
+    NONNEGATIVE,
+    POSITIVE,
+    Declared,
+    OfSize,
+    as_floats,
+    as_function,
+    nonnegative,
+    positive,
+    real,
+)
 from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.grid import Grid
 from jaxfish.core.interfaces import Catches
@@ -23,7 +35,7 @@ from jaxfish.stocks.size.stock import Rates, SizeStock, Tables
 _PROBES = (1e-6, 1e-3, 0.1, 0.2, 0.5, 1.0)  # Shares of the unfished spawners at which a user's curve is checked.
 
 
-def _recruitment(given: Any) -> Any:
+def _recruitment(given: str | Recruitment | Callable[[Array], Array]) -> Callable[[Array], Array]:
     if isinstance(given, Recruitment) or callable(given):
         return as_function(given)
     require_choice("SizeStructured: recruitment, unless it is a function,", given, NAMED)
@@ -59,20 +71,20 @@ class SizeStructured(SizeStock):
 
     density_dependent: ClassVar[bool] = False
 
-    recruitment: Any = eqx.field(default="constant", converter=_recruitment)
+    recruitment: Callable[[Array], Array] = eqx.field(default="constant", converter=_recruitment)
     bins: int = eqx.field(default=200, static=True)
     scheme: str = eqx.field(default="fitted", static=True)
     _: dataclasses.KW_ONLY
-    k: Any = positive(0.2)
-    b: Any = positive(3.0)
-    w_egg: Any = positive(0.001)
-    w_mat: Any = positive(590.0)
-    w_inf: Any = positive(2000.0)
-    natural_mortality: Any = positive(0.3)
-    mortality_exponent: Any = real(0.2)
-    recruits: Any = positive(74.995263)
-    growth: Any = nonnegative(None, by_size=True)
-    mortality: Any = nonnegative(None, by_size=True)
+    k: Declared[Scalar] = positive(0.2)
+    b: Declared[Scalar] = positive(3.0)
+    w_egg: Declared[Scalar] = positive(0.001)
+    w_mat: Declared[Scalar] = positive(590.0)
+    w_inf: Declared[Scalar] = positive(2000.0)
+    natural_mortality: Declared[Scalar] = positive(0.3)
+    mortality_exponent: Declared[Scalar] = real(0.2)
+    recruits: Declared[Scalar] = positive(74.995263)
+    growth: Declared[Array | OfSize | None] = nonnegative(None, by_size=True)
+    mortality: Declared[Array | OfSize | None] = nonnegative(None, by_size=True)
     time_step: float = eqx.field(default=1 / 32, static=True)
 
     @classmethod
@@ -135,7 +147,7 @@ class SizeStructured(SizeStock):
             ),
         }
 
-    def consistent(self) -> Array:
+    def consistent(self) -> Condition:
         return super().consistent() & jnp.all(jnp.array(list(self._requirements().values())))
 
     def _growth(self, sizes: Array) -> Array:
@@ -149,7 +161,7 @@ class SizeStructured(SizeStock):
             return on_grid("mortality", self.mortality, grid)
         return self.natural_mortality * (grid.sizes / self.w_inf) ** -self.mortality_exponent
 
-    def _tabulate(self, grid: Grid) -> tuple[Array, Array, Any]:
+    def _tabulate(self, grid: Grid) -> tuple[Array, Array, tuple[Rates, Scalar]]:
         # The last bin's upper edge is never used, and a user's function may not be finite there.
         edge_growth = self._growth(grid.upper.at[-1].set(grid.sizes[-1]))
         rates = Rates(

@@ -1,14 +1,13 @@
 """The Pella-Tomlinson production model, with Schaefer and Fox as special cases."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax.core import Tracer
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from jaxfish.core.domains import positive
+from jaxfish.core.domains import Declared, positive
 from jaxfish.core.interfaces import Catches, Stock, View
 from jaxfish.core.maths import at_least, box_cox, box_cox_of_log, exprel, inverse_box_cox, tiny
 from jaxfish.core.model import replace
@@ -30,10 +29,10 @@ class SurplusProduction(Stock):
         catchability: F per unit of effort.
     """
 
-    msy: Any = positive()
-    k: Any = positive()
-    n: Any = positive(2.0)
-    catchability: Any = positive(1.0)
+    msy: Declared[Scalar] = positive()
+    k: Declared[Scalar] = positive()
+    n: Declared[Scalar] = positive(2.0)
+    catchability: Declared[Scalar] = positive(1.0)
 
     @property
     def b_msy(self) -> Scalar:

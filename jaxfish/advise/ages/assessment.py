@@ -23,6 +23,8 @@ from jaxfish.stocks.age_structured import AgeStructured
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxfish.core.doors import Panels
+
 METHOD = "catch-at-age"
 HEADLINE = ("ssb", "f_bar", "recruitment")
 
@@ -98,14 +100,14 @@ class AgeAssessment(Assessment):
         b_lim = self.diagnostics.get("reference_points", {}).get("b_lim", math.nan)
         return forecast(*self._sound(), targets, key, draws, base_year, b_lim)
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """Recruitment, spawning biomass, Fbar and catch, with their limits."""
         self._require_single()
         if self.data is None:
             raise InputError(f"There is no fit to draw. {self.warnings[0]}")
         return doors.figures().plot_age_assessment(self, ax=ax)
 
-    def plot_checks(self, ax: Any = None) -> "Figure":
+    def plot_checks(self, ax: "Panels | None" = None) -> "Figure":
         """The one-step-ahead residuals of each fleet, and the peels."""
         if "retrospective" not in self.diagnostics:
             raise InputError('There are no checks to draw. They need a fit that converged, with diagnostics="full".')

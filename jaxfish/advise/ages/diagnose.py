@@ -1,21 +1,24 @@
 """Each check of a fit to catch at age, with its verdict and the figures behind it."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxfish.advise.ages.assessment import HEADLINE
 from jaxfish.advise.checklist import LONG_LIVED_RHO
-from jaxfish.advise.diagnose import RIVAL, judged
+from jaxfish.advise.diagnose import RIVAL, Check, judged
 from jaxfish.estimate import residuals
 from jaxfish.estimate.catch_at_age import checks
 from jaxfish.estimate.catch_at_age.result import AgeFit
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _SAME_OPTIMUM = 0.01
 _MOST_BIAS = 0.1
-_Found = tuple[Any, dict[str, Any]]
+_Found = tuple[Any, Check]
 
 
 def diagnose(fit: AgeFit, level: str, peels: int) -> dict[str, Any]:
@@ -34,7 +37,7 @@ def diagnose(fit: AgeFit, level: str, peels: int) -> dict[str, Any]:
     return found
 
 
-def columns(frame: Any) -> dict[str, list[Any]]:
+def columns(frame: "pd.DataFrame") -> dict[str, list[float | str | None]]:
     return frame.astype(object).where(frame.notna(), None).to_dict("list")
 
 

@@ -6,11 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from jaxfish.core.domains import NONNEGATIVE, SHARE, listed, single
+from jaxfish.core.domains import NONNEGATIVE, SHARE, OfSize, listed, single
 from jaxfish.core.errors import InputError
-from jaxfish.core.interfaces import Fishery
+from jaxfish.core.interfaces import Fishery, Stock
+from jaxfish.core.labels import Given
 from jaxfish.core.limits import require_size
 from jaxfish.core.maths import all_nan_where
 from jaxfish.core.status import Status
@@ -20,7 +21,7 @@ from jaxfish.solve.per_recruit import PerRecruit, first_zero, reference_points, 
 from jaxfish.stocks.age_structured import AgeStructured, ByAge, caught
 
 
-def checked_gear(stock: Any, selectivity: Any, verb: str) -> Fishery:
+def checked_gear(stock: Stock, selectivity: Given | OfSize | None, verb: str) -> Fishery:
     """The fishery at an F of 1."""
     if not isinstance(stock, AgeStructured):
         raise InputError(f"{verb} needs an AgeStructured or an assessment by age, but has a {type(stock).__name__}.")
@@ -43,19 +44,19 @@ def per_recruit(
         spawning_share: The share of unfished spawners per recruit that sets `f_spr`.
     """
     stock = getattr(stock, "stock", None) or stock
-    gear, f = checked_gear(stock, selectivity, "per_recruit"), None if f is None else listed("f", f, NONNEGATIVE)
-    require_size("array values", {"values of f": 1 if f is None else np.size(f), "ages": len(stock.ages)})
-    return _per_recruit(stock, gear, f, single("spawning_share", spawning_share, SHARE))
+    gear, rates = checked_gear(stock, selectivity, "per_recruit"), None if f is None else listed("f", f, NONNEGATIVE)
+    require_size("array values", {"values of f": 1 if rates is None else np.size(rates), "ages": len(stock.ages)})
+    return _per_recruit(stock, gear, rates, single("spawning_share", spawning_share, SHARE))
 
 
 @eqx.filter_jit
-def _per_recruit(stock: AgeStructured, gear: Fishery, f: Any, share: Array) -> PerRecruit:
+def _per_recruit(stock: AgeStructured, gear: Fishery, f: Float[Array, " levels"] | None, share: Array) -> PerRecruit:
     pattern = pattern_of(stock, gear)
 
     def landed(f: Scalar) -> Scalar:
         return (stock.weight * caught(stock.per_recruit(f * pattern), f * pattern, stock.natural_mortality)).sum()
 
-    def spawners(f: Any) -> Scalar:
+    def spawners(f: Scalar | float) -> Scalar:
         return stock.spawners(stock.per_recruit(f * pattern), f * pattern)
 
     def steady_yield(f: Scalar) -> Scalar:
@@ -63,7 +64,7 @@ def _per_recruit(stock: AgeStructured, gear: Fishery, f: Any, share: Array) -> P
 
     points = reference_points(landed, spawners, share)
     if stock.recruitment == "hockey-stick":  # The yield may peak at the edge of a collapse, where it has no slope.
-        f_msy = jnp.minimum(points[1], first_zero(lambda f: stock.recruits * spawners(f) / stock.spawner_scale - 1))
+        f_msy = jnp.minimum(points[1], first_zero(lambda f: stock.recruits * spawners(f) / stock._scale - 1))
         msy = stock.recruits * landed(jnp.minimum(f_msy, 1e3))
     else:
         f_msy = first_zero(jax.grad(steady_yield))

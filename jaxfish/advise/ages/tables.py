@@ -1,7 +1,7 @@
 """Every table of an assessment of catch at age. None needs a new fit."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxfish.advise.assessment import plain
 Tables = dict[str, pd.DataFrame]
 
 
-def frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:
+def frame_of(columns: Mapping[str, Sequence[float | str | None]]) -> pd.DataFrame:
     """Plain data have None for whatever is missing."""
     kinds = {"fleet": object, "year": int, "age": "Int64"}
     return pd.DataFrame({name: pd.Series(values, dtype=kinds.get(name, float)) for name, values in columns.items()})

@@ -4,11 +4,13 @@ import dataclasses
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Bool, Float, Int
 
+from jaxfish.core.arrays import EitherArray, Numeric
 from jaxfish.core.errors import InputError, listing, require_choice
 from jaxfish.core.interfaces import Stock
 from jaxfish.core.maths import nan_where
@@ -21,6 +23,7 @@ from jaxfish.estimate.likelihood import outline
 from jaxfish.estimate.names import numbered
 from jaxfish.estimate.state_space.setup import Settings, meant, require_free
 
+T = TypeVar("T", bound=npt.ArrayLike)
 _GAMMA = {"sb_precision": (4.0, 0.01), "si_precision": (0.001, 0.001)}
 """The shape and the rate, for 1 / sb^2 and for each 1 / si^2."""
 _FOUR_TENTHS = 1.188  # The n at which Bmsy is 0.4 K.
@@ -33,7 +36,7 @@ class Chosen(NamedTuple):
 
     parameters: Parameters
     source: Int[np.ndarray, " parameters"]
-    gamma: Float[Any, "2 parameters"]
+    gamma: Float[EitherArray, "2 parameters"]
     log_highest: Float[np.ndarray, " parameters"]
     uniform: Bool[np.ndarray, " parameters"]
     adds_si: Float[np.ndarray, " slots"]
@@ -43,7 +46,7 @@ class Chosen(NamedTuple):
     """The lognormal priors that the user did not give."""
 
 
-def nonnegative(name: str, value: Any) -> Any:
+def nonnegative(name: str, value: Numeric) -> Numeric:
     if is_traced(value):
         return nan_where(value, ~(value >= 0))
     if not isinstance(value, int | float | np.number) and np.ndim(value) == 0 and hasattr(value, "item"):
@@ -53,7 +56,7 @@ def nonnegative(name: str, value: Any) -> Any:
     return float(value)
 
 
-def groups_in(shared: Any) -> list[tuple[str, list[str]]]:
+def groups_in(shared: str | Sequence[str]) -> list[tuple[str, list[str]]]:
     """Each parameter that is shared, and the names of the indices that share it."""
     entries = [shared] if isinstance(shared, str) or not isinstance(shared, Sequence) else shared
     found = [_GROUP.fullmatch(entry) if isinstance(entry, str) else None for entry in entries]
@@ -62,7 +65,7 @@ def groups_in(shared: Any) -> list[tuple[str, list[str]]]:
     return [(one[1], [name.strip() for name in one[2].split(",")]) for one in found if one]
 
 
-def leaders(shared: Any, used: Sequence[str], every: Sequence[str]) -> dict[str, str]:
+def leaders(shared: str | Sequence[str], used: Sequence[str], every: Sequence[str]) -> dict[str, str]:
     """For each q or si that takes another's value, the name of that other: the first of its group."""
     found: dict[str, str] = {}
     for kind, names in groups_in(shared):
@@ -74,7 +77,7 @@ def leaders(shared: Any, used: Sequence[str], every: Sequence[str]) -> dict[str,
     return {label: leader for label, leader in found.items() if label != leader}
 
 
-def _lognormal_defaults(stock: Stock, largest_catch: Any) -> dict[str, tuple[Any, float]]:
+def _lognormal_defaults(stock: Stock, largest_catch: Numeric) -> dict[str, tuple[Any, float]]:
     """JABBA's. Only in a stock that has both r and k are those surely its rate of increase and unfished biomass."""
 
     def spread(cv: float) -> float:
@@ -85,8 +88,8 @@ def _lognormal_defaults(stock: Stock, largest_catch: Any) -> dict[str, tuple[Any
     return stock.default_priors() | (production if has_both else {}) | {"initial_depletion": (0.9, spread(0.25))}
 
 
-def _to_leaders(setting: str, given: Mapping[str, Any], follows: dict[str, str]) -> dict[str, Any]:
-    moved: dict[str, Any] = {}
+def _to_leaders(setting: str, given: Mapping[str, T], follows: dict[str, str]) -> dict[str, T]:
+    moved: dict[str, T] = {}
     for name, value in given.items():
         old = moved.setdefault(leader := follows.get(name, name), value)
         if old is not value and (is_traced((old, value)) or not np.array_equal(old, value)):
@@ -110,7 +113,7 @@ def chosen(
     settings: Settings,
     indices: int,
     slots: int,
-    largest_catch: Any,
+    largest_catch: Numeric,
     follows: dict[str, str],
     unseen: Collection[str],
 ) -> Chosen:

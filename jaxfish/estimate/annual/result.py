@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.errors import listing
 from jaxfish.core.tracing import namespace
 from jaxfish.estimate import refits
@@ -46,7 +47,7 @@ class AnnualFit(StateSpaceFit):
 
     @staticmethod
     def _compared(
-        likelihood: Annual, calendar: Calendar, gaps: Float[Any, " gaps"], estimates: dict[str, Estimate]
+        likelihood: Annual, calendar: Calendar, gaps: Float[EitherArray, " gaps"], estimates: dict[str, Estimate]
     ) -> tuple[dict[str, IndexFit], IndexFit]:
         xp, labels, indices = namespace(likelihood, gaps), calendar.series_names[FIRST_INDEX:], {}
         for code, (name, si) in enumerate(zip(labels, numbered("si", len(labels)), strict=True), FIRST_INDEX):

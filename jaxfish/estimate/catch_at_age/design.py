@@ -1,19 +1,20 @@
 """How the data and the settings are laid out. A *cell* is one age of one fleet, and the catch's come first."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfish.core import age_settings as codes
 from jaxfish.core.age_settings import AgeSettings, Fleet, Keys
+from jaxfish.core.arrays import EitherArray
 
-ByAge = Float[Any, "years ages"]
-ByCell = Float[Any, "years cells"]
+ByAge = Float[Array, "years ages"]
+ByCell = Float[Array, "years cells"]
 
 
-def chosen(keys: Int[Any, "*cells"], count: int) -> Bool[Any, "*cells count"]:
+def chosen(keys: Int[EitherArray, "*cells"], count: int) -> Bool[EitherArray, "*cells count"]:
     """Which of so many things each key names. A product with this has a faster derivative than indexing has."""
     return keys[..., None] == np.arange(count).reshape(*[1] * keys.ndim, count)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxfish.core.age_settings import CONSTANT
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.domains import real
 from jaxfish.core.model import Model
 from jaxfish.core.tracing import namespace
@@ -21,7 +22,7 @@ from jaxfish.numerics.laplace.banded import Mode, laplace
 
 SHARP = 1e-12
 PATHS: tuple[str, ...] = ("recruitment", "ssb", "f_bar", "catch")
-Vector = Float[Any, " keys"]
+Vector = Float[EitherArray, " keys"]
 
 
 class Coefficients(Model):
@@ -40,7 +41,7 @@ class Coefficients(Model):
     predVarObs: Vector = real(array=True)
 
 
-def _keyed(values: Vector, keys: Int[Any, "*cells"]) -> Float[Array, "*cells"]:
+def _keyed(values: Vector, keys: Int[EitherArray, "*cells"]) -> Float[Array, "*cells"]:
     """Zero where the key is -1."""
     return jnp.asarray(chosen(keys, len(values)), float) @ values
 
@@ -54,7 +55,9 @@ def _inverted(matrix: Float[Array, "*batch size size"]) -> tuple[Float[Array, "*
 
 
 @_inverted.defjvp
-def _without_more_solves(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _without_more_solves(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Scalar], tuple[Array, Scalar]]:
     inverse, log_determinant = _inverted(*primals)
     return (inverse, log_determinant), (-inverse @ tangents[0] @ inverse, (inverse * tangents[0]).sum())
 
@@ -84,7 +87,7 @@ def correlation(design: Design, given: Coefficients, fleet: int) -> Float[Array,
     return lower @ lower.T
 
 
-def f_step_covariance(design: Design, given: Coefficients) -> Float[Any, "f_states f_states"]:
+def f_step_covariance(design: Design, given: Coefficients) -> Float[EitherArray, "f_states f_states"]:
     xp, keys, flag = namespace(given), design.f_sd_keys, design.settings.f_correlation
     sd, apart = xp.exp(given.logSdLogFsta[keys]), abs(np.subtract.outer(*[np.arange(len(keys))] * 2))
     rho = xp.tanh(given.itrans_rho.sum())
@@ -104,13 +107,13 @@ class AgeLikelihood(Likelihood):
     """
 
     series: Series
-    seen: Bool[Any, "years cells"]
-    missing: Bool[Any, "years cells"]
-    weighted: Bool[Any, "years cells"]
-    scale_keys: Int[Any, "years cells"]
-    period_keys: Int[Any, " years"]
+    seen: Bool[Array, "years cells"]
+    missing: Bool[Array, "years cells"]
+    weighted: Bool[Array, "years cells"]
+    scale_keys: Int[EitherArray, "years cells"]
+    period_keys: Int[EitherArray, " years"]
     rounding: Float[Any, ""]
-    length: Int[Any, ""]
+    length: Int[Array, ""]
     guess: Rows
     design: Design = eqx.field(static=True)
 
@@ -130,7 +133,7 @@ class AgeLikelihood(Likelihood):
             jnp.exp(_keyed(given.logQpow, design.of_cells(settings.power))),
             jnp.where(self.weighted & design.by_variance[None], 0.0, log_sd) + self.series.log_factors,
             jnp.expm1(_keyed(given.predVarObs, link)),
-            (link[None] >= 0) & ~self.weighted,
+            ~self.weighted & (link[None] >= 0),
             tuple(inverse for inverse, _ in inverses),
             sum((log_determinant for _, log_determinant in inverses), jnp.zeros(())),
         )

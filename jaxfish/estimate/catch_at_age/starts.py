@@ -1,12 +1,13 @@
 """Where the search starts. Unlike SAM's starts, these follow from the data, and so from their units."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxfish.core import age_settings as codes
 from jaxfish.core.age_settings import AgeSettings, Keys
+from jaxfish.core.arrays import EitherArray, Numeric
 from jaxfish.core.tracing import namespace
 from jaxfish.estimate.catch_at_age.design import ByCell, Design, Series, chosen
 from jaxfish.estimate.catch_at_age.likelihood import AgeLikelihood, unstructured
@@ -18,18 +19,20 @@ _LOG_SD_OF_STEPS, _LOG_SD_OF_RECRUITS = -1.4, -0.35
 class Start(NamedTuple):
     """For one of SAM's arrays of parameters."""
 
-    value: Any
-    information: Float[Any, " keys"]
+    value: Numeric
+    information: Float[EitherArray, " keys"]
     """Roughly, the objective's curvature in each: its terms, times what one tells. Zero if no data bear on it."""
 
 
-def _mean(values: Any, where: Any, axis: int | tuple[int, ...] = 0) -> Any:
+def _mean(
+    values: Numeric, where: Bool[EitherArray, "..."], axis: int | tuple[int, ...] = 0
+) -> Float[EitherArray, "..."]:
     """Zero where there are none."""
     xp = namespace(values, where)
     return xp.where(where, values, 0.0).sum(axis) / xp.maximum(where.sum(axis), 1)
 
 
-def first_states(design: Design, series: Series, seen: Bool[Any, "years cells"]) -> Float[Any, "years size"]:
+def first_states(design: Design, series: Series, seen: Bool[Array, "years cells"]) -> Float[Array, "years size"]:
     """F from Pope's cohort analysis of the mean catch at each age, and N from that and each year's catch."""
     xp, catch, states = namespace(series, seen), design.own(0), np.array(design.settings.f_states)
     spread = 1.0 * chosen(fished := design.cells[1][catch], design.ages)
@@ -45,7 +48,7 @@ def first_states(design: Design, series: Series, seen: Bool[Any, "years cells"])
     return xp.concatenate([log_n, xp.broadcast_to(log_f[None], (len(seen), len(log_f)))], 1)
 
 
-def _abundance(likelihood: AgeLikelihood) -> tuple[ByCell, Float[Any, " years"]]:
+def _abundance(likelihood: AgeLikelihood) -> tuple[ByCell, Float[EitherArray, " years"]]:
     """Roughly, the log of what each survey's cell measures, and of the spawning biomass."""
     xp, design, series = namespace(likelihood), likelihood.design, likelihood.series
     biomass = xp.exp(log_n := likelihood.guess[:, : design.ages]) * series.stock_weight
@@ -87,7 +90,9 @@ def starts(likelihood: AgeLikelihood, settings: AgeSettings) -> dict[str, Start]
     """By SAM's names, and in its order."""
     design, series, seen, steps = likelihood.design, likelihood.series, likelihood.seen, likelihood.length - 1
 
-    def keyed(keys: Keys, each: float, values: ByCell | None = None, cells: Any = seen) -> Start:
+    def keyed(
+        keys: Keys, each: float, values: ByCell | None = None, cells: Bool[EitherArray, "years cells"] = seen
+    ) -> Start:
         members = chosen(design.of_cells(keys), np.max(keys) + 1)[None] & cells[..., None]
         return Start(0.0 if values is None else _mean(values[..., None], members, (0, 1)), each * members.sum((0, 1)))
 
@@ -112,8 +117,8 @@ def starts(likelihood: AgeLikelihood, settings: AgeSettings) -> dict[str, Start]
 
 
 def first_metric(
-    likelihood: AgeLikelihood, information: Float[Any, " parameters"]
-) -> Float[Any, "parameters parameters"]:
+    likelihood: AgeLikelihood, information: Float[EitherArray, " parameters"]
+) -> Float[EitherArray, "parameters parameters"]:
     """A guess at the covariance. A power or a link multiplies a log abundance, so q or the s.d. moves against it."""
     xp, design, settings, seen = namespace(likelihood), likelihood.design, likelihood.design.settings, likelihood.seen
     fields = np.array([group.field for group in likelihood.parameters.groups for _ in group.labels])
@@ -123,7 +128,7 @@ def first_metric(
             1.0 * (fields == field)[None] * (design.of_cells(keys)[:, None] == (np.cumsum(fields == field) - 1)[None])
         )
 
-    def against(level: np.ndarray, slope: np.ndarray, logs: ByCell) -> Float[Any, "parameters parameters"]:
+    def against(level: np.ndarray, slope: np.ndarray, logs: ByCell) -> Float[EitherArray, "parameters parameters"]:
         return (level.T * (seen * logs).sum(0)[None]) @ slope / xp.maximum(seen.sum(0) @ level, 1)[:, None]
 
     powers = named("logFpar", settings.catchability), named("logQpow", settings.power), _abundance(likelihood)[0]

@@ -1,14 +1,14 @@
 """Refits to changed data as one batch: a bootstrap, and a scan for the time when new fish entered."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.errors import InputError
 from jaxfish.core.limits import require_size
 from jaxfish.core.placement import on_accelerator
@@ -22,7 +22,7 @@ from jaxfish.estimate.observation_error.layout import LEAST_VALUES
 from jaxfish.estimate.observation_error.model import ObservationError
 from jaxfish.estimate.observation_error.search import WIDTH, Points, limits_of
 from jaxfish.estimate.observation_error.setup import Setup
-from jaxfish.numerics.least_squares import Budget, Minimum, minimize
+from jaxfish.numerics.least_squares import Budget, Local, Minimum, minimize
 
 _CHUNK = 128
 _PULSE_STARTS = 8
@@ -30,18 +30,25 @@ _PULSE_STARTS = 8
 
 @kept_jit
 def _refitted(
-    likelihood: ObservationError, where: Callable[..., Any], members: tuple[Any, Points], budget: Budget, width: int
+    likelihood: ObservationError,
+    where: Callable[..., PyTree],
+    members: tuple[PyTree[EitherArray], Points],
+    budget: Budget,
+    width: int,
 ) -> Minimum:
     """Each member has a start, and its own values for what `where` picks out of the likelihood."""
 
-    def linearized(values: Any, x: Array) -> Any:
+    def linearized(values: PyTree[Array], x: Array) -> Local:
         return eqx.tree_at(where, likelihood, values).linearized(x)
 
     return minimize(linearized, *members, limits_of(likelihood, len(members[1])), budget, True, width)
 
 
 def _batch(
-    likelihood: ObservationError, where: Callable[..., Any], members: tuple[Any, Any], budget: Budget
+    likelihood: ObservationError,
+    where: Callable[..., PyTree],
+    members: tuple[PyTree[EitherArray], Float[EitherArray, "points parameters"]],
+    budget: Budget,
 ) -> Minimum:
     count, budget = len(members[1]), Budget(*map(np.asarray, budget))
     if is_traced(members) or on_accelerator(count):
@@ -55,7 +62,7 @@ def _batch(
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *refits.batch(_refitted, chunks, cores()))
 
 
-def _observed(likelihood: ObservationError) -> tuple[Array, Array]:
+def _observed(likelihood: ObservationError) -> tuple[EitherArray, EitherArray]:
     return likelihood.layout.log_index, likelihood.parameters.prior_mean
 
 
@@ -84,7 +91,7 @@ def bootstrap(
     )
 
 
-def _pulse_steps(likelihood: ObservationError) -> Array:
+def _pulse_steps(likelihood: ObservationError) -> Int[EitherArray, " pulses"]:
     return likelihood.layout.pulse_steps
 
 

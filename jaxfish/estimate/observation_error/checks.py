@@ -1,10 +1,12 @@
 """An observation-error fit's findings, in words."""
 
 import math
-from typing import Any
+from typing import SupportsIndex
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.errors import listing
 from jaxfish.core.parameters import Parameters
 from jaxfish.estimate.observation_error.kernel import Solution
@@ -43,7 +45,9 @@ def failure(given: Parameters, region: Region, found: Solution, method: str) -> 
     return "The likelihood is too rough to settle on." + remedy(given, "r", "k")
 
 
-def cautions(given: Parameters, region: Region, found: Solution, limits: np.ndarray) -> list[str | None]:
+def cautions(
+    given: Parameters, region: Region, found: Solution, limits: Float[EitherArray, "2 quantities"]
+) -> list[str | None]:
     unclosed = [name for name, ends in zip(given.names, limits.T, strict=True) if not np.isfinite(ends).all()]
     is_open, no_signal = found.open_sides.any(), _no_signal(found)
     return [
@@ -56,7 +60,7 @@ def cautions(given: Parameters, region: Region, found: Solution, limits: np.ndar
     ]
 
 
-def _remedy(given: Parameters, i: Any) -> str:
+def _remedy(given: Parameters, i: SupportsIndex | None) -> str:
     """A prior to add: for quantity `i`, or else for the stock's size."""
     name = given.names[i] if i is not None else "k" if "k" in given.names else given.names[0]
     # The rate is what a scientist can know of a species beforehand, and it carries MSY with it.
@@ -80,7 +84,7 @@ def _no_signal(found: Solution) -> str | None:
     return "A flat line fits the index as well as any response to the catches" if found.level_index else None
 
 
-def _open(given: Parameters, region: Region, sides: Any) -> str:
+def _open(given: Parameters, region: Region, sides: Bool[EitherArray, "2 parameters"]) -> str:
     words = {(True, False): "lower", (False, True): "upper", (True, True): "lower or upper"}
     parts = [
         f"no {words[bool(below), bool(above)]} limit on {label}{' within its bounds' * bool(bounded)}"
@@ -90,7 +94,7 @@ def _open(given: Parameters, region: Region, sides: Any) -> str:
     return f"The data set {' and '.join(parts)}."
 
 
-def _rival(given: Parameters, found: Solution, limits: np.ndarray) -> str | None:
+def _rival(given: Parameters, found: Solution, limits: Float[EitherArray, "2 quantities"]) -> str | None:
     """Another optimum that fits about as well, and lies outside the intervals."""
     (best, ends, _), count = found.found, len(given.labels)
     astray = (ends.x < limits[0, :count]) | (ends.x > limits[1, :count])

@@ -1,13 +1,14 @@
 """A whole observation-error fit as one compiled program: the search, the checks and the intervals."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import scipy.special
 from jaxtyping import Array, Bool, Float, Scalar
 
+from jaxfish.core.arrays import EitherArray, Numeric
 from jaxfish.core.interfaces import State
 from jaxfish.core.maths import precision
 from jaxfish.core.status import Status
@@ -26,13 +27,13 @@ _NEARLY_EMPTY, _CHANCE = 1e-4, 0.025
 class Confidence(NamedTuple):
     """Cut-offs from Student's t and not the normal, because sigma is estimated from a short series."""
 
-    inflation: Any
+    inflation: Float[Numeric, ""]
     """From the maximum-likelihood sigma to the unbiased one."""
-    errors: Any
+    errors: Float[Numeric, ""]
     """A Wald interval's half-width, in standard errors."""
-    rise: Any
+    rise: Float[Numeric, ""]
     """How far the objective may rise within a profile interval: the F(1, values - parameters) cut."""
-    signal: Any
+    signal: Float[Numeric, ""]
     """How far a flat line's objective must lie above the best, by an F test."""
 
     @classmethod
@@ -116,7 +117,7 @@ def _trend(likelihood: ObservationError, at: Description) -> tuple[Bool[Array, "
     """Whether every index climbs where the stock does not, and how far a flat line's objective lies above the fit's."""
     layout, used = likelihood.layout, likelihood.layout.weight > 0
 
-    def centred(values: Array, weight: Array) -> Array:
+    def centred(values: EitherArray, weight: EitherArray) -> EitherArray:
         return used * (values - (weight * values).sum(1, keepdims=True) / weight.sum(1, keepdims=True))
 
     spread = (layout.weight * centred(layout.log_index, layout.weight) ** 2).sum(1) / layout.counts

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.limits import require_size
 from jaxfish.core.observations import GIVE_LENGTHS, Index, Observations, known, relative_errors, rows_of
@@ -21,35 +22,35 @@ _LEAST_STEPS = 160
 _LEAST_SUBSTEPS = 1500
 _LONGEST_SERIES = 100_000
 
-ByValue = Float[Any, "indices values"]
+ByValue = Float[EitherArray, "indices values"]
 
 
 class Layout(NamedTuple):
     """Steps of the model, and where each index value falls among them."""
 
-    steps: Any
+    steps: Int[EitherArray, ""] | int
     """How many steps are real, and `most_values` how many columns. With no padding they are plain integers."""
-    most_values: Any
-    dt: Float[Any, " steps"]
-    catch_rate: Float[Any, " steps"]
-    ends_year: Bool[Any, " steps"]
-    last_period: Int[Any, ""]
+    most_values: Int[EitherArray, ""] | int
+    dt: Float[EitherArray, " steps"]
+    catch_rate: Float[EitherArray, " steps"]
+    ends_year: Bool[EitherArray, " steps"]
+    last_period: Int[EitherArray, ""]
     """The first step of the last catch period."""
-    last_year: Int[Any, ""]
+    last_year: Int[EitherArray, ""]
     """The first step of the last twelve months, over which the last F is measured, and `last_catch` their catch."""
-    last_catch: Float[Any, ""]
-    catch_scale: Float[Any, ""]
-    pulse_steps: Int[Any, " pulses"]
+    last_catch: Float[EitherArray, ""]
+    catch_scale: Float[EitherArray, ""]
+    pulse_steps: Int[EitherArray, " pulses"]
     """The steps at whose start new fish enter."""
-    counts: Int[Any, " indices"]
-    total_weights: Float[Any, " indices"]
-    constant: Float[Any, ""]
+    counts: Int[EitherArray, " indices"]
+    total_weights: Float[EitherArray, " indices"]
+    constant: Float[EitherArray, ""]
     """The part of the indices' negative log density that the weights alone set."""
     time: ByValue
     log_index: ByValue
     weight: ByValue
     """Each value's precision, relative to the index's own; 0 for padding."""
-    step: Int[Any, "indices values"]
+    step: Int[EitherArray, "indices values"]
     share: ByValue
     """How far through its step each value was taken."""
     log_effort: ByValue
@@ -57,7 +58,7 @@ class Layout(NamedTuple):
 
     def indexable(self) -> "Layout":
         """With JAX's arrays, since NumPy's cannot take a traced index."""
-        return Layout(*(part if isinstance(part, int) else jnp.asarray(part) for part in self))
+        return Layout._make(part if isinstance(part, int) else jnp.asarray(part) for part in self)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,7 +76,7 @@ def lay_out(
     data: Observations,
     *,
     substeps: int | None,
-    index_timing: Any,
+    index_timing: float | Mapping[str, float],
     parameters: int,
     pulses: Sequence[float],
     shared: bool,
@@ -139,7 +140,9 @@ def _edges(data: Observations) -> np.ndarray:
     return np.append(data.time[0], data.ends)
 
 
-def _usable(data: Observations, edges: np.ndarray, timing: Any, parameters: int) -> tuple[dict[str, Index], list[str]]:
+def _usable(
+    data: Observations, edges: np.ndarray, timing: float | Mapping[str, float], parameters: int
+) -> tuple[dict[str, Index], list[str]]:
     """The indices at their true times, without what cannot be used, and a warning for each such part."""
     if not data.abundance():
         raise InputError("There is no index or effort, and catch alone cannot give status. Add one of them.")
@@ -176,7 +179,7 @@ def _refined(edges: np.ndarray, indices: dict[str, Index], substeps: int) -> np.
     return np.union1d(grid, taken[np.abs(grid[nearest] - taken) > 2 * SAME_TIME])
 
 
-def _placed(index: Index, times: np.ndarray, width: int) -> dict[str, Float[Any, " values"]]:
+def _placed(index: Index, times: np.ndarray, width: int) -> dict[str, Float[Array, " values"]]:
     step = (np.searchsorted(times, index.time + 2 * SAME_TIME) - 1).clip(0, len(times) - 2)
     share = ((index.time - times[step]) / (times[step + 1] - times[step])).clip(0, 1)
     columns = {

@@ -5,13 +5,15 @@ log I = log q + b log B + normal error. Each index's q and sigma take their clos
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, Scalar
 
+from jaxfish.core.arrays import EitherArray
+from jaxfish.core.domains import OfSize
 from jaxfish.core.draws import Draws
 from jaxfish.core.forcing import Forcing, Yearly
 from jaxfish.core.interfaces import State, Stock, turns_year
@@ -25,6 +27,7 @@ from jaxfish.solve.coupling import unfished_view
 from jaxfish.solve.fixed_steps import Method, with_remnant
 from jaxfish.solve.schemes import scheme_of
 
+T = TypeVar("T")
 # The residual for each largest-year's catch that the stock could not supply. Its gradient leads to safety.
 _SHORTFALL_WEIGHT = 1e3
 _RUNGE_KUTTA_LIMIT = 2.78  # The most that a rate times a step may be, for the classical method to be stable.
@@ -86,7 +89,7 @@ def derived_names(stock: Stock, points: tuple[str, ...], indices: int) -> list[s
     return [*points, *status, "depletion", *["escapement"] * (not stock.has_steady_state), *numbered("q", indices)]
 
 
-def with_slopes(function: Callable[[X], Any], x: X) -> tuple[Any, Any]:
+def with_slopes(function: Callable[[X], T], x: X) -> tuple[T, T]:
     """A function's value, and its derivatives along a new leading axis."""
     return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(jnp.eye(len(x)))
 
@@ -106,11 +109,11 @@ class ObservationError(Likelihood):
     """
 
     layout: Layout
-    selectivity: Any
+    selectivity: Array | OfSize | None
     method: Method = eqx.field(static=True)
     per_effort: bool = eqx.field(static=True)
     forcing: Forcing | None = None
-    forced_years: Int[Any, " times"] | None = None
+    forced_years: Int[EitherArray, " times"] | None = None
 
     @property
     def q_names(self) -> list[str]:
@@ -153,7 +156,9 @@ class ObservationError(Likelihood):
         """Gauss-Newton's model of the objective, from the scatter of each residual together with its slopes."""
         at, slopes = with_slopes(self._trial, x)
 
-        def pushed(function: Callable[..., Any], values: Any, slopes: Any) -> Any:
+        def pushed(
+            function: Callable[..., PyTree[Array]], values: tuple[PyTree[Array], ...], slopes: tuple[PyTree[Array], ...]
+        ) -> PyTree[Array]:
             """Each output, with its value and then its slopes along a new last axis."""
             outputs = jax.vmap(lambda slope: jax.jvp(function, values, slope), out_axes=(None, -1))(slopes)
             return jax.tree.map(lambda value, slope: jnp.concatenate([value[..., None], slope], -1), *outputs)
@@ -172,7 +177,7 @@ class ObservationError(Likelihood):
         step, share = layout.step[:, i], layout.share[:, i]
         before, after = jnp.stack([jax.lax.dynamic_slice_in_dim(seen, start, 2) for start in step], axis=1)
         observed = layout.log_index[:, i] - (settings["effort_exponent"] - 1) * layout.log_effort[:, i]
-        return observed - settings["b"] * batch_log((1 - share) * before + share * after)
+        return jnp.subtract(observed, settings["b"] * batch_log((1 - share) * before + share * after))
 
     def _trial(self, x: X) -> Trial:
         stock, settings = self.parameters.at(x)
@@ -193,7 +198,7 @@ class ObservationError(Likelihood):
         def selected(stock: Stock) -> Array:
             return pattern(stock) if fixed is None else fixed
 
-        def at(i: Any) -> Stock:
+        def at(i: Int[ArrayLike, ""]) -> Stock:
             return stock if yearly is None else yearly.in_year(jnp.asarray(self.forced_years)[i])
 
         def seen(stock: Stock, state: State) -> Scalar:

@@ -1,13 +1,14 @@
 """Profiles of an observation-error likelihood, on the scale where quantities are unbounded."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxfish.core.arrays import EitherArray, Numeric
 from jaxfish.core.traces import kept_jit
 from jaxfish.core.tracing import choose
 from jaxfish.estimate.observation_error.model import ObservationError
@@ -24,7 +25,9 @@ BySide = Float[Array, " sides"]
 """For the low side of each quantity, and then for the high side."""
 
 
-def _confined(limits: Limits, which: Any, low: Any, high: Any, stiffness: Any = None) -> Limits:
+def _confined(
+    limits: Limits, which: Int[EitherArray, " rows"], low: Array, high: Array, stiffness: Array | None = None
+) -> Limits:
     """In each row of limits, the quantity `which` is held between `low` and `high`."""
     chosen = which[:, None] == jnp.arange(limits.low.shape[1])[None]
     new = low, high, limits.stiffness[:, 0] if stiffness is None else stiffness
@@ -91,8 +94,8 @@ def distances(
     likelihood: ObservationError,
     region: Region,
     found: Found,
-    errors: Float[Array, " quantities"],
-    rise: Scalar,
+    errors: Float[EitherArray, " quantities"],
+    rise: Float[Numeric, ""],
     wanted: tuple[Bool[Array, ""], Bool[Array, ""]],
 ) -> tuple[Bool[Array, "2 parameters"], Float[Array, "2 quantities"]]:
     """Which sides of each parameter are open, and how far away each quantity's profile last crosses the cut.
@@ -111,7 +114,7 @@ def distances(
     probes, beyond, edges = _probes(likelihood, region, best)
     rows = max(len(probes), 2 * count)
 
-    def filled(tree: Any) -> Any:
+    def filled(tree: PyTree[Array]) -> PyTree[Array]:
         return jax.tree.map(lambda part: jnp.pad(part, [(0, rows - len(part))] + [(0, 0)] * (part.ndim - 1)), tree)
 
     def open_at(ends: Minimum) -> Bool[Array, "2 parameters"]:

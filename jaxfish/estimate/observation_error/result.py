@@ -9,8 +9,10 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from numpy.typing import ArrayLike
 
 from jaxfish.core import doors
+from jaxfish.core.arrays import EitherArray, Numeric
 from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.interfaces import State, Stock
 from jaxfish.core.limits import require_length
@@ -34,6 +36,8 @@ from jaxfish.estimate.result import Fit, Held
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxfish.core.doors import Panels
+
 
 class Intervals(NamedTuple):
     """`fit`'s arguments, where they set the intervals."""
@@ -54,15 +58,15 @@ class ObservationErrorFit(Fit):
         starts: How many descents the search ran, and `starts_at_best` how many ended at the best objective.
     """
 
-    biomass: Float[np.ndarray, " times"]
+    biomass: Float[EitherArray, " times"]
     state: State
     samples: dict[str, Float[np.ndarray, " replicates"]] | None
     starts: int
     starts_at_best: int
     _solution: Solution
     _region: Region
-    _limits: Float[np.ndarray, "2 quantities"]
-    _rise: float
+    _limits: Float[EitherArray, "2 quantities"]
+    _rise: Float[Numeric, ""]
     _unsettled: float
     """The share of a bootstrap's refits that did not settle."""
     _step_error: float
@@ -82,7 +86,7 @@ class ObservationErrorFit(Fit):
             return self._asked
         return "profile" if profiled else "wald" if self._asked == "profile" else self._asked
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The indices against the fitted biomass, and their residuals."""
         self._require_single()
         return doors.figures().plot_fit(self, ax=ax)
@@ -123,7 +127,7 @@ class ObservationErrorFit(Fit):
                 )
         return samples
 
-    def _profile(self, name: str, values: Any) -> dict[str, Any]:
+    def _profile(self, name: str, values: ArrayLike | None) -> dict[str, Any]:
         given, found = self._likelihood.parameters, self._solution.found
         require_choice("The name to profile", name, given.names)
         i = given.names.index(name)
@@ -148,7 +152,9 @@ def _moving_description(likelihood: ObservationError, found: Solution) -> Descri
     return all_nan_where(describe(likelihood, x), ~found.status.ok)
 
 
-def _natural(given: Parameters, quantities: Float[Any, "quantities *rest"]) -> Float[Any, "quantities *rest"]:
+def _natural(
+    given: Parameters, quantities: Float[EitherArray, "quantities *rest"]
+) -> Float[EitherArray, "quantities *rest"]:
     """The stand-in for zero, as in a closed year's F, becomes zero."""
     values = given.from_real(quantities)
     return namespace(values).where(abs(values) < 2 * tiny(), 0.0, values)

@@ -5,7 +5,7 @@ here is random, and the same data always give the same answer.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,13 @@ def limits_of(likelihood: ObservationError, rows: int) -> Limits:
     return Limits(*(jnp.broadcast_to(part, (rows, len(given.low))) for part in (given.low, given.high, _STIFFNESS)))
 
 
-def descend(likelihood: ObservationError, x: Points, limits: Limits, budget: Budget, wanted: Any = True) -> Minimum:
+def descend(
+    likelihood: ObservationError,
+    x: Points,
+    limits: Limits,
+    budget: Budget,
+    wanted: Bool[Array, " points"] | bool = True,
+) -> Minimum:
     width = 1 if x.shape[1] > MANY else WIDTH
     return minimize(lambda _, x: likelihood.linearized(x), None, x, limits, budget, wanted, width)
 
@@ -53,7 +59,7 @@ def plausible(likelihood: ObservationError, ends: Minimum, ceiling: Scalar) -> B
     return (ends.value < ceiling) & ((ends.quantities > low) & (ends.quantities < high)).all(1)
 
 
-def evenly(count: int, size: int, offset: Any = 0) -> Float[Array, "count size"]:
+def evenly(count: int, size: int, offset: Int[Array, ""] | int = 0) -> Float[Array, "count size"]:
     """Points that fill the unit cube evenly, as multiples of the powers of a generalized golden ratio."""
     ratio = np.roots([1, *[0] * (size - 1), -1, -1]).real.max()
     return (0.5 + (offset * count + 1 + jnp.arange(count))[:, None] * ratio ** -np.arange(1.0, size + 1)[None]) % 1

@@ -6,13 +6,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxfish.core.domains import POSITIVE
+from jaxfish.core.arrays import EitherArray, Numeric
+from jaxfish.core.domains import POSITIVE, Domain, OfSize
 from jaxfish.core.errors import InputError
 from jaxfish.core.forcing import Forcing
 from jaxfish.core.interfaces import Catches, Stock
-from jaxfish.core.model import checked_bounds, parameters
+from jaxfish.core.labels import Given
+from jaxfish.core.model import Bounds, checked_bounds, parameters
 from jaxfish.core.observations import Observations, usable, values_of
 from jaxfish.core.parameters import Parameters, checked_prior, traced_or_number
 from jaxfish.core.tracing import constant, is_traced, namespace
@@ -41,12 +43,12 @@ class Options(NamedTuple):
     method: Any = "ode"
     initial_depletion: float = 1.0
     b: float = 1.0
-    index_timing: Any = 0.0
+    index_timing: float | Mapping[str, float] = 0.0
     effort_exponent: float = 1.0
     pulses: Sequence[float] = ()
-    selectivity: Any = None
+    selectivity: Given | OfSize | None = None
     priors: Mapping[str, Any] = {}
-    bounds: Mapping[str, Any] = {}
+    bounds: Mapping[str, Bounds] = {}
     substeps: int = SUBSTEPS
     forcing: Forcing | None = None
 
@@ -54,11 +56,11 @@ class Options(NamedTuple):
 class Region(NamedTuple):
     """Where to search."""
 
-    given: Float[Any, " parameters"]
+    given: Float[Array, " parameters"]
     """The user's own values, as one start."""
-    box: Float[Any, "2 parameters"]
+    box: Float[Array, "2 parameters"]
     """The low and the high corner of the starts."""
-    shapes: Bool[Any, " parameters"]
+    shapes: Bool[EitherArray, " parameters"]
     """Which parameters are confined by nature to a narrow range, as a curve's shape is. The rest set scales."""
     bounded: Bool[np.ndarray, " parameters"]
     """Which the user has bounded."""
@@ -139,8 +141,8 @@ def set_up(stock: Stock, data: Observations, options: Options) -> Setup:
     x, xp = require_inside(given), namespace(given, layout)
     catch = Catches(layout.catch_scale[()], constant(data.catch).sum())
 
-    def around(spread: float, hints: Mapping[str, Any]) -> Float[Any, "2 quantities"]:
-        def row(i: int, name: str, domain: Any) -> Any:
+    def around(spread: float, hints: Mapping[str, tuple[Numeric, Numeric]]) -> Float[EitherArray, "2 quantities"]:
+        def row(i: int, name: str, domain: Domain) -> Float[EitherArray, "2"]:
             if name in hints:
                 return domain.to_real(xp.array(hints[name], float))
             if i >= len(x):

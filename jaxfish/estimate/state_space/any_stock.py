@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Scalar
 
+from jaxfish.core.arrays import Numeric
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.interfaces import Catches, Stock
 from jaxfish.core.maths import nan_where
@@ -48,7 +49,7 @@ def steps_for(settings: Settings) -> Steps:
     )
 
 
-def unlike_annual(b: Any, index_timing: Any) -> dict[str, bool]:
+def unlike_annual(b: float | None, index_timing: float | Mapping[str, float]) -> dict[str, bool]:
     """Whether each asks for an index that is not in proportion to the biomass as its year begins."""
     shares = index_timing.values() if isinstance(index_timing, Mapping) else [index_timing]
     return {"b": is_traced(b) or b != 1, "index_timing": any(shares)}
@@ -105,7 +106,7 @@ def loss(
     data: Observations,
     options: Options,
     first_unknown: bool,
-    errors: Mapping[str, Any],
+    errors: Mapping[str, Numeric],
     more: Mapping[str, Any],
 ) -> Scalar:
     positive = [name for name, one in parameters(stock).items() if one.domain.low == 0 and not one.domain.closed]

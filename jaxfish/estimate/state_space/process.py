@@ -1,10 +1,9 @@
 """What needs the states of several times at once: process residuals, and yearly means with their limits."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.traces import kept_jit
 from jaxfish.estimate import refits
 from jaxfish.estimate.intervals import exp, normal_quantile, standard_errors, wald
@@ -43,7 +42,7 @@ def process_residuals(fit: StateSpaceFit) -> dict[str, dict[str, np.ndarray]]:
     }
 
 
-def yearly_means(fit: StateSpaceFit, starts: Float[np.ndarray, " years"]) -> dict[str, Float[Any, "3 years"]]:
+def yearly_means(fit: StateSpaceFit, starts: Float[np.ndarray, " years"]) -> dict[str, Float[EitherArray, "3 years"]]:
     """F, F/Fmsy and the rate of catch over the year from each start, with limits by the delta method."""
     calendar, since = fit._calendar, fit.times - starts[:, None] + SAME_TIME
     inside, found = (since >= 0) & (since < 1), {}

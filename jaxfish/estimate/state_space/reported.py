@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxfish.core.arrays import Condition, EitherArray
 from jaxfish.core.tracing import namespace
 from jaxfish.estimate.intervals import Estimate, exp, normal_quantile, standard_errors, tabulated, wald
 from jaxfish.estimate.state_space.model import Report, StateSpace
@@ -20,7 +21,7 @@ Bands = Float[np.ndarray, "3 paths times"]
 """The value of each path, its low limit and its high one."""
 
 
-def log_paths(likelihood: StateSpace, report: Report, stochastic: Any) -> Float[Any, "*batch paths nodes"]:
+def log_paths(likelihood: StateSpace, report: Report, stochastic: Condition) -> Float[Any, "*batch paths nodes"]:
     """`PATHS`, or its first two for a stock with no reference points. They are linear in the report."""
     if not likelihood.has_references:
         return report.paths
@@ -29,8 +30,8 @@ def log_paths(likelihood: StateSpace, report: Report, stochastic: Any) -> Float[
 
 
 def log_estimates(
-    likelihood: StateSpace, calendar: Calendar, report: Report, stochastic: Any
-) -> Float[Any, "*batch rows"]:
+    likelihood: StateSpace, calendar: Calendar, report: Report, stochastic: Condition
+) -> Float[EitherArray, "*batch rows"]:
     """What follows the quantities among the estimates: the last of each path, the first depletion, the references."""
     last = log_paths(likelihood, report._replace(paths=report.paths[..., calendar.last_fished, None]), stochastic)
     parts = [last[..., 0], (report.paths[..., 0, calendar.first_node] - report.log_unfished)[..., None]]
@@ -39,8 +40,8 @@ def log_estimates(
 
 
 def natural(
-    likelihood: StateSpace, calendar: Calendar, logs: Float[Any, "rows *batch"]
-) -> tuple[list[str], Float[Any, "estimates *batch"]]:
+    likelihood: StateSpace, calendar: Calendar, logs: Float[EitherArray, "rows *batch"]
+) -> tuple[list[str], Float[EitherArray, "estimates *batch"]]:
     """The names of the estimates, and their values, from the rows of `log_estimates`."""
     given, xp, count = likelihood.parameters, namespace(logs), len(likelihood.parameters.names)
     names = [*given.names, *PATHS[: 4 if likelihood.has_references else 2], INITIAL[0], *REFERENCES][: len(logs)]
@@ -56,8 +57,8 @@ def estimates_of(
     calendar: Calendar,
     peak: Peak,
     report: Report,
-    stochastic: Any,
-    covariance: Any,
+    stochastic: Condition,
+    covariance: Float[EitherArray, "free free"],
     level: float,
 ) -> dict[str, Estimate]:
     xp, spread = namespace(likelihood), peak.at.extra.path_covariances
@@ -71,7 +72,9 @@ def estimates_of(
     return tabulated(*natural(likelihood, calendar, logs), limits, likelihood)
 
 
-def wald_bands(logs: Float[Any, "paths times"], errors: Float[Any, "paths times"], level: float) -> Bands:
+def wald_bands(
+    logs: Float[EitherArray, "paths times"], errors: Float[EitherArray, "paths times"], level: float
+) -> Bands:
     return exp(np.concatenate([logs[None], wald(logs, errors, normal_quantile(level))]))
 
 

@@ -14,12 +14,16 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Scalar
 
+from jaxfish.core.arrays import Numeric
 
-def _is(entry: Any, number: int) -> bool:
+Entry = Numeric | int
+
+
+def _is(entry: Entry, number: int) -> bool:
     return isinstance(entry, int) and entry == number
 
 
-def _entrywise(function: Callable[[Any, Any], Any]) -> np.ufunc:
+def _entrywise(function: Callable[[Entry, Entry], Entry]) -> np.ufunc:
     return np.frompyfunc(function, 2, 1)
 
 
@@ -36,31 +40,31 @@ class Scalars:
         self.entries = entries
 
     @classmethod
-    def of(cls, entries: Sequence[Any], shape: tuple[int, ...] = (-1,)) -> Self:
+    def of(cls, entries: Sequence[Entry], shape: tuple[int, ...] = (-1,)) -> Self:
         return cls(np.fromiter(entries, object, len(entries)).reshape(shape))
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[tuple[int, ...], tuple[int | None, ...]]]:
+    def tree_flatten(self) -> tuple[list[Entry], tuple[tuple[int, ...], tuple[int | None, ...]]]:
         known = tuple(entry if type(entry) is int else None for entry in self.entries.flat)
         return [entry for entry in self.entries.flat if type(entry) is not int], (self.entries.shape, known)
 
     @classmethod
-    def tree_unflatten(cls, form: tuple[tuple[int, ...], tuple[int | None, ...]], leaves: Sequence[Any]) -> Self:
+    def tree_unflatten(cls, form: tuple[tuple[int, ...], tuple[int | None, ...]], leaves: Sequence[Entry]) -> Self:
         rest = iter(leaves)
         return cls.of([next(rest) if known is None else known for known in form[1]], form[0])
 
-    def _with(self, operation: np.ufunc, other: Any) -> Any:
+    def _with(self, operation: np.ufunc, other: "Scalars | Numeric") -> "Scalars":
         return Scalars(operation(self.entries, (other if isinstance(other, Scalars) else Scalars.of([other])).entries))
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: "Scalars | Numeric") -> "Scalars":
         return self._with(_ADD, other)
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: "Scalars | Numeric") -> "Scalars":
         return self._with(_SUBTRACT, other)
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: "Scalars | Numeric") -> "Scalars":
         return self._with(_MULTIPLY, other)
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: "Scalars | Numeric") -> "Scalars":
         return self._with(np.divide, other)
 
     def __matmul__(self, other: "Scalars") -> Any:
@@ -87,11 +91,11 @@ Matrix: TypeAlias = Any
 """Likewise, with two."""
 
 
-def _wrapped(value: Any) -> Any:
+def _wrapped(value: np.ndarray | Entry) -> Vector:
     return Scalars(value) if isinstance(value, np.ndarray) else value
 
 
-def split(array: Array, axes: int, unrolled: bool) -> Any:
+def split(array: Array, axes: int, unrolled: bool) -> Vector | Matrix:
     """An array in the form to work in. The last `axes` are the vector's or the matrix's."""
     if not unrolled:
         return array
@@ -99,7 +103,7 @@ def split(array: Array, axes: int, unrolled: bool) -> Any:
     return Scalars.of([array[(..., *at)] for at in np.ndindex(shape)], shape)
 
 
-def stacked(value: Any) -> Array:
+def stacked(value: Vector | Matrix) -> Array:
     """The inverse of `split`."""
     if not isinstance(value, Scalars):
         return value
@@ -111,12 +115,12 @@ def vector(parts: Sequence[Float[Array, "..."]], unrolled: bool) -> Vector:
     return Scalars.of(parts) if unrolled else jnp.hstack(parts)
 
 
-def known_like(value: Any, numbers: np.ndarray) -> Any:
+def known_like(value: Vector | Matrix, numbers: np.ndarray) -> Vector | Matrix:
     """Zeros and ones, in the form that `value` has."""
     return Scalars(numbers.astype(int).astype(object)) if isinstance(value, Scalars) else jnp.asarray(numbers, float)
 
 
-def filled(value: Any) -> Any:
+def filled(value: Vector | Matrix) -> Vector | Matrix:
     """With no entry taken as known, as whatever a loop carries must be."""
     if not isinstance(value, Scalars):
         return value
@@ -127,7 +131,7 @@ def largest(value: Vector) -> Scalar:
     return functools.reduce(jnp.maximum, (jnp.abs(leaf).max() for leaf in jax.tree.leaves(value)))
 
 
-def joined(parts: Sequence[Any], axis: int = 0) -> Any:
+def joined(parts: Sequence[Vector | Matrix], axis: int = 0) -> Vector | Matrix:
     if isinstance(parts[0], Scalars):
         return Scalars(np.concatenate([part.entries for part in parts], axis))
     return jnp.concatenate(parts, axis)

@@ -5,7 +5,8 @@ It needs noise in every state. The results have exact first derivatives in the m
 """
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -151,7 +152,7 @@ def moving(model: Banded, mode: Mode) -> Rows:
     """The mode, with its first derivatives in the model's numbers."""
     factors, length = constant((mode.factors, model.length))
 
-    def solve(_: Any, right: Rows) -> Rows:
+    def solve(_: Callable[[Rows], Rows], right: Rows) -> Rows:
         return band.solve(factors, right, length)
 
     # This tells JAX that the solve is its own transpose. The matrix itself would serve only second derivatives.

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -34,21 +33,21 @@ class Chain(eqx.Module):
     unrolled: bool = eqx.field(static=True)
 
     @abc.abstractmethod
-    def mean(self, state: Vector, step: Any) -> Sequence[Float[Array, "..."]]:
+    def mean(self, state: Vector, step: PyTree[Array]) -> Sequence[Float[Array, "..."]]:
         """Of the next state, in parts."""
 
     @abc.abstractmethod
-    def variance(self, step: Any) -> Sequence[Float[Array, "..."]]:
+    def variance(self, step: PyTree[Array]) -> Sequence[Float[Array, "..."]]:
         """Of its noisy entries, in parts. They are independent."""
 
     @abc.abstractmethod
-    def residual(self, state: Vector, observation: Any) -> Scalar:
+    def residual(self, state: Vector, observation: PyTree[Array]) -> Scalar:
         """Half its square is the observation's negative log density, less a constant."""
 
-    def next_mean(self, state: Vector, step: Any) -> Vector:
+    def next_mean(self, state: Vector, step: PyTree[Array]) -> Vector:
         return algebra.vector(self.mean(state, step), self.unrolled)
 
-    def next_variance(self, step: Any) -> Vector:
+    def next_variance(self, step: PyTree[Array]) -> Vector:
         return algebra.vector(self.variance(step), self.unrolled)
 
     @property

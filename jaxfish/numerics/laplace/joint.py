@@ -7,23 +7,24 @@ It is Markov. With u a state less its mode, e a standard normal, and A, G and S 
 On the host that is one sparse triangular system, so nothing but `linearized` is compiled.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.numerics.laplace import algebra, riccati
 from jaxfish.numerics.laplace.chain import Chain
 
 
 class Joint(NamedTuple):
-    slopes: Float[Any, "nodes size size"]
-    gain: Float[Any, "nodes size size"]
-    spread: Float[Any, "nodes noisy"]
+    slopes: Float[EitherArray, "nodes size size"]
+    gain: Float[EitherArray, "nodes size size"]
+    spread: Float[EitherArray, "nodes noisy"]
     """The standard deviations of the noise."""
-    modal_noise: Float[Any, "nodes noisy"]
+    modal_noise: Float[EitherArray, "nodes noisy"]
     """The standardized noise that leads through the mode."""
 
     def in_use(self, length: int) -> "Joint":
@@ -42,7 +43,7 @@ class Joint(NamedTuple):
         system = scipy.sparse.identity(len(right)) + (below.T if transposed else below)
         return scipy.sparse.linalg.spsolve_triangular(system.tocsr(), right, lower=not transposed)
 
-    def noise(self, normals: Float[np.ndarray, "nodes noisy"]) -> Float[np.ndarray, "nodes noisy"]:
+    def noise(self, normals: Float[np.ndarray, "nodes noisy"]) -> Float[EitherArray, "nodes noisy"]:
         """The standardized noise of the draw that these standard normals give.
 
         Each step is measured from the linearized mean. Where the noise is small the states lie in a thin, curved

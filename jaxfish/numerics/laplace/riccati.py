@@ -5,7 +5,7 @@ observations from there on give the state. Nothing inverts A or S, so an age shi
 Each loop stops at the chain's own length, and so none of them can be differentiated in reverse.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ def factorize(
     """
     d = chain.noisy
 
-    def visit(carry: tuple[Any, ...], node: Node) -> tuple[tuple[Any, ...], Factors]:
+    def visit(carry: tuple[Vector | Matrix, ...], node: Node) -> tuple[tuple[Vector | Matrix, ...], Factors]:
         *later, promise, log_determinant = carry
         state, before, step = row(states, node), row(states, jnp.maximum(node - 1, 0)), row(chain.steps, node)
 
@@ -114,8 +114,8 @@ def advance(
         squares = (noisy - mean[:d]) @ ((noisy - mean[:d]) / chain.next_variance(step))
         return (state, carry[1] + squares / 2, jnp.maximum(carry[2], largest(move))), state
 
-    (_, *totals), new = scan(chain, visit, (zeros(states)[0], jnp.zeros(()), jnp.zeros(())), into)
-    return new, *totals
+    (_, squares, furthest), new = scan(chain, visit, (zeros(states)[0], jnp.zeros(()), jnp.zeros(())), into)
+    return new, squares, furthest
 
 
 def _padded(variance: Vector, size: int) -> Vector:

@@ -5,7 +5,7 @@ that never divides by the variance of the noise, which may be nearly zero.
 """
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -24,13 +24,13 @@ Point = tuple[Vector, Vector]
 """The states, and the multiplier of each one's step."""
 
 
-def _of_step(chain: Chain, step: Any, before: Vector, multiplier: Vector) -> Scalar:
+def _of_step(chain: Chain, step: PyTree[Array], before: Vector, multiplier: Vector) -> Scalar:
     """A step's part of the Lagrangian, but for minus the multiplier times the state."""
     noisy = multiplier[: chain.noisy]
     return multiplier @ chain.next_mean(before, step) - noisy @ (chain.next_variance(step) * noisy) / 2
 
 
-def _of_observation(chain: Chain, observation: Any, state: Vector) -> Scalar:
+def _of_observation(chain: Chain, observation: PyTree[Array], state: Vector) -> Scalar:
     return chain.residual(state, observation) ** 2 / 2
 
 
@@ -50,18 +50,18 @@ def gradient(chain: Chain, states: Vector, factors: Factors, weight: Scalar, pul
     """
     shared, observed = dataclasses.replace(chain, steps=None, observations=None), chain.in_use.sum()
 
-    def slopes_of(term: Any, given: Any, *at: Vector) -> tuple[Any, ...]:
+    def slopes_of(term: Callable[..., Scalar], given: PyTree[Array], *at: Vector) -> tuple[PyTree[Array], ...]:
         """In the chain's shared numbers, in those of one step or observation, and in each vector."""
         return eqx.filter_grad(lambda inputs: term(*inputs))((shared, given, *at))
 
-    def before(rows: Any, node: Node) -> Any:
+    def before(rows: PyTree[Array], node: Node) -> PyTree[Array]:
         return row(rows, jnp.maximum(node - 1, 0))
 
-    def trace_of_step(carry: tuple[Matrix, Chain], node: Node) -> tuple[tuple[Matrix, Chain], Any]:
+    def trace_of_step(carry: tuple[Matrix, Chain], node: Node) -> tuple[tuple[Matrix, Chain], PyTree[Array]]:
         here, step = row(factors, node), row(chain.steps, node)
         covariance, by_slopes, by_variance = riccati.spread(here, chain.next_variance(step), carry[0])
 
-        def trace(chain: Chain, step: Any, state: Vector, multiplier: Vector) -> Scalar:
+        def trace(chain: Chain, step: PyTree[Array], state: Vector, multiplier: Vector) -> Scalar:
             bend = jacobian(jax.grad(lambda z: multiplier @ chain.next_mean(z, step)), state)
             direct = (jacobian(lambda z: chain.next_mean(z, step), state) * by_slopes).sum()
             return weight * (direct + (bend * carry[0]).sum() / 2 + chain.next_variance(step) @ by_variance)
@@ -72,14 +72,14 @@ def gradient(chain: Chain, states: Vector, factors: Factors, weight: Scalar, pul
     none = jax.tree.map(jnp.zeros_like, _floats(shared))
     (_, total), (covariances, by_step, by_before, drift) = scan(chain, trace_of_step, (riccati.zeros(states)[1], none))
 
-    def trace_of_observation(i: Node) -> Any:
-        def trace(chain: Chain, observation: Any, state: Vector) -> Scalar:
+    def trace_of_observation(i: Node) -> Callable[[Chain, PyTree[Array], Vector], Scalar]:
+        def trace(chain: Chain, observation: PyTree[Array], state: Vector) -> Scalar:
             bend = jacobian(jax.grad(lambda z: _of_observation(chain, observation, z)), state)
             return weight * (bend * row(covariances, row(chain.observed_at, i))).sum() / 2
 
         return trace
 
-    def observe(i: Node, sums: tuple[Chain, Any, Vector]) -> tuple[Chain, Any, Vector]:
+    def observe(i: Node, sums: tuple[Chain, PyTree[Array], Vector]) -> tuple[Chain, PyTree[Array], Vector]:
         node = row(chain.observed_at, i)
         by_shared, by_own, by_state = slopes_of(trace_of_observation(i), row(chain.observations, i), row(states, node))
         return (
@@ -93,14 +93,16 @@ def gradient(chain: Chain, states: Vector, factors: Factors, weight: Scalar, pul
     total, by_observation, pulls = jax.lax.fori_loop(0, observed, observe, (total, blank, pulls))
     shifts = riccati.solve(chain, factors, (pulls, drift))
 
-    def through_mode(term: Any, given: Any, at: tuple[Vector, ...], shift: tuple[Vector, ...]) -> tuple[Chain, Any]:
-        def moved(chain: Chain, given: Any) -> Scalar:
+    def through_mode(
+        term: Callable[..., Scalar], given: PyTree[Array], at: tuple[Vector, ...], shift: tuple[Vector, ...]
+    ) -> tuple[Chain, PyTree[Array]]:
+        def moved(chain: Chain, given: PyTree[Array]) -> Scalar:
             value, slope = jax.jvp(lambda *at: term(chain, given, *at), at, shift)
             return weight * value - slope
 
         return slopes_of(moved, given)
 
-    def shift_step(total: Chain, node: Node) -> tuple[Chain, Any]:
+    def shift_step(total: Chain, node: Node) -> tuple[Chain, PyTree[Array]]:
         at, shift = (
             (before(states, node), row(factors.multiplier, node)),
             (before(shifts[0], node), row(shifts[1], node)),
@@ -108,7 +110,7 @@ def gradient(chain: Chain, states: Vector, factors: Factors, weight: Scalar, pul
         by_shared, by_own = through_mode(_of_step, row(chain.steps, node), at, shift)
         return _plus(total, by_shared), _plus(row(by_step, node), by_own)
 
-    def shift_observation(i: Node, sums: tuple[Chain, Any]) -> tuple[Chain, Any]:
+    def shift_observation(i: Node, sums: tuple[Chain, PyTree[Array]]) -> tuple[Chain, PyTree[Array]]:
         at, shift = ((row(z, row(chain.observed_at, i)),) for z in (states, shifts[0]))
         by_shared, by_own = through_mode(_of_observation, row(chain.observations, i), at, shift)
         return _plus(sums[0], by_shared), with_row(sums[1], i, _plus(row(sums[1], i), by_own))
@@ -119,7 +121,7 @@ def gradient(chain: Chain, states: Vector, factors: Factors, weight: Scalar, pul
 
 
 def _lagrangian(point: Point, chain: Chain) -> Scalar:
-    def term(step: Any, before: Vector, state: Vector, multiplier: Vector) -> Scalar:
+    def term(step: PyTree[Array], before: Vector, state: Vector, multiplier: Vector) -> Scalar:
         return _of_step(chain, step, before, multiplier) - multiplier @ state
 
     terms = jax.vmap(term)(chain.steps, jax.tree.map(lambda rows: jnp.roll(rows, 1, 0), point[0]), *point)
@@ -133,11 +135,11 @@ def _stationary(point: Point, gradient: Point, chain: Chain, factors: Factors) -
 
 
 @_stationary.defjvp
-def _implicit_slope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
+def _implicit_slope(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Point, Point]:
     point, _, chain, factors = primals
     right, unravel = ravel_pytree(tangents[1])
 
-    def solve(_: Any, right: Array) -> Array:
+    def solve(_: Callable[[Array], Array], right: Array) -> Array:
         return ravel_pytree(riccati.solve(chain, factors, unravel(right)))[0]
 
     # This tells JAX that the solve is its own transpose. The matrix itself would serve only second derivatives.

@@ -1,6 +1,6 @@
 """A community's results by species, and its indicators."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -17,6 +17,9 @@ from jaxfish.stocks.size.thresholds import Threshold
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
+    from jaxfish.stocks.community import Community
 
 _USUAL_A, _USUAL_B = 0.01, 3.0
 
@@ -103,7 +106,7 @@ class Ecosystem(Result):
         frame = self._frame([*times, "species"], self._fields("biomass", "spawning_biomass", "yield_rate") | times)
         return frame.assign(species=[self.species[i] for i in frame["species"]])
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """Spectra, feeding levels, growth curves, diets, and the totals by species."""
         return self._figures().plot_ecosystem(self, ax=ax)
 
@@ -115,7 +118,7 @@ def _slope(biomass: Array, sizes: Array) -> Array:
 
 
 @eqx.filter_jit
-def describe(community: Any, result: Outcome, large: Threshold, smallest: Threshold) -> Ecosystem:
+def describe(community: "Community", result: Outcome, large: Threshold, smallest: Threshold) -> Ecosystem:
     stock = result._at_end(community).prepared()
     web, rates, sizes = stock.tables.model, stock.rates(result.state), stock.sizes
     a, b = (

@@ -1,7 +1,6 @@
 """Gears: which species and sizes each one reaches. A row is one gear on one species."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.domains import nonnegative, positive
 from jaxfish.core.grid import Grid
 from jaxfish.core.model import Model
 
-BySetting = Float[Any, " rows_with_setting"] | None
+BySetting = Float[EitherArray, " rows_with_setting"] | None
 
 SETTINGS = {
     "knife_edge_size": ("knife_edge",),
@@ -48,7 +48,7 @@ class Gears(Model):
     names: tuple[str, ...] = eqx.field(static=True)
     rows: tuple[tuple[int, int], ...] = eqx.field(static=True, repr=False)
     kinds: tuple[str, ...] = eqx.field(static=True, repr=False)
-    mesh: Float[Any, " gears"] | None = positive(None, array=True)
+    mesh: Float[EitherArray, " gears"] | None = positive(None, array=True)
     knife_edge_size: BySetting = positive(None, array=True)
     l50: BySetting = positive(None, array=True)
     selection_range: BySetting = positive(None, array=True)

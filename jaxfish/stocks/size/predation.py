@@ -6,7 +6,7 @@ grid may reach further down than the predators', as a resource's does: the two s
 """
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxfish.core.placement import platform
 
@@ -32,7 +32,7 @@ _AT_ONCE = 5  # Terms of a sliding sum whose factors stay in registers.
 
 
 class Predation(eqx.Module):
-    table: Any
+    table: PyTree[Array]
     """Preference as a matrix shaped (..., predators, prey), or as the kernel and its reverse, or their transforms."""
     predators: int = eqx.field(static=True)
     prey: int = eqx.field(static=True)

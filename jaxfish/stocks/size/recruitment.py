@@ -6,13 +6,13 @@ curve that peaks 10% above unfished recruitment.
 
 import abc
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import scipy.special
-from jaxtyping import Array
+from jaxtyping import Array, Scalar
 
-from jaxfish.core.domains import positive
+from jaxfish.core.arrays import Condition
+from jaxfish.core.domains import Declared, positive
 from jaxfish.core.maths import tiny
 from jaxfish.core.model import Model, refuse_unless
 
@@ -34,23 +34,23 @@ class Constant(Recruitment):
 
 
 class _Steep(Recruitment):
-    steepness: Any = positive()
+    steepness: Declared[Scalar] = positive()
 
     def __check_init__(self) -> None:
         wanted = "above 0.2" + " and at most 1" * isinstance(self, BevertonHolt)
         complaint = f"{type(self).__name__}: steepness must be {wanted}, but is {self.steepness}."
         refuse_unless(lambda: {complaint: self.consistent()})
 
-    def consistent(self) -> Any:
+    def consistent(self) -> Condition:
         return self.steepness > 0.2
 
 
 class BevertonHolt(_Steep):
     """Recruitment that levels off: R = Rmax S / (S + S50). `steepness` is above 0.2 and at most 1."""
 
-    steepness: Any = positive(_PEAK / (5 * _PEAK - 4))
+    steepness: Declared[Scalar] = positive(_PEAK / (5 * _PEAK - 4))
 
-    def consistent(self) -> Any:
+    def consistent(self) -> Condition:
         return super().consistent() & (self.steepness <= 1)
 
     def relative(self, spawners: Array) -> Array:
@@ -61,7 +61,7 @@ class BevertonHolt(_Steep):
 class Ricker(_Steep):
     """Recruitment that peaks and then falls: R = alpha S exp(-S / beta). `steepness` is above 0.2."""
 
-    steepness: Any = positive(0.2 * math.exp(0.8 * _RICKER_DECAY))
+    steepness: Declared[Scalar] = positive(0.2 * math.exp(0.8 * _RICKER_DECAY))
 
     def relative(self, spawners: Array) -> Array:
         return spawners * (5 * self.steepness) ** (1.25 * (1 - spawners))

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxfish.core.domains import nonnegative
+from jaxfish.core.arrays import Condition
+from jaxfish.core.domains import Declared, nonnegative
 from jaxfish.core.errors import InputError, require_choice, require_number
 from jaxfish.core.grid import Grid
 from jaxfish.core.interfaces import Fishery, Stock, View
@@ -36,7 +37,7 @@ class Rates(NamedTuple):
     """From natural causes."""
     eggs: Array
     """Fish that enter each species' first bin, per year."""
-    model: Any = None
+    model: PyTree = None
     """Whatever else the model works out on the way."""
 
 
@@ -47,9 +48,9 @@ class Tables(NamedTuple):
     maturity: Array
     catchability: Array
     guess: Array
-    model: Any
+    model: PyTree
     """Whatever else the model's `rates` needs."""
-    egg_factor: Any = 1.0
+    egg_factor: Array | float = 1.0
     """This year's factor on the eggs."""
     reached: Any = None
     """1 from the bin that each species' eggs enter, where that is not the first."""
@@ -74,9 +75,9 @@ class SizeStock(Stock):
 
     bins: eqx.AbstractVar[int]
     scheme: eqx.AbstractVar[str]
-    w_egg: eqx.AbstractVar[Any]
-    w_mat: eqx.AbstractVar[Any]
-    w_inf: eqx.AbstractVar[Any]
+    w_egg: eqx.AbstractVar[Declared[Array]]
+    w_mat: eqx.AbstractVar[Declared[Array]]
+    w_inf: eqx.AbstractVar[Declared[Array]]
     time_step: eqx.AbstractVar[float]
 
     _: dataclasses.KW_ONLY
@@ -85,7 +86,7 @@ class SizeStock(Stock):
     _tables: Tables | None = eqx.field(default=None, repr=False)
 
     @abc.abstractmethod
-    def _tabulate(self, grid: Grid) -> tuple[Array, Array, Any]:
+    def _tabulate(self, grid: Grid) -> tuple[Array, Array, PyTree]:
         """The `maturity`, `guess` and `model` of the tables."""
 
     @abc.abstractmethod
@@ -116,7 +117,7 @@ class SizeStock(Stock):
     def _check_model(self) -> None:
         """The model's own checks, which may rely on a sound grid."""
 
-    def consistent(self) -> Any:
+    def consistent(self) -> Condition:
         return jnp.all((self.w_egg < self.w_mat) & (self.w_mat < self.w_inf)) & functions_in_domain(self, self.grid)
 
     def _check_functions(self, model: Model) -> None:
@@ -182,7 +183,7 @@ class SizeStock(Stock):
         first = self._egg_bin()
         return (first * fish).sum(-1) / (first * self.per_recruit(rates, 0.0)).sum(-1)
 
-    def _reached(self) -> Any:
+    def _reached(self) -> Array | float:
         return 1.0 if self.tables.reached is None else self.tables.reached
 
     def _egg_bin(self) -> Array:
@@ -250,7 +251,7 @@ class SizeStock(Stock):
     def spawning_biomass(self, state: Array) -> Array:
         return self.biomass(state) * self.tables.maturity
 
-    def perturb(self, state: Array, factor: Any) -> Array:
+    def perturb(self, state: Array, factor: ArrayLike) -> Array:
         """The factor may differ by species."""
         return state * jnp.asarray(factor)[..., None]
 
@@ -272,7 +273,7 @@ class SizeStock(Stock):
         mean = self.sizes / rates.growth * self.crossed / self.width
         return jnp.where(_ends(rates) | (self.scheme == "upwind"), mean, self.grid.upper / rates.edge_growth)
 
-    def passage(self, rates: Rates, f: Any) -> Array:
+    def passage(self, rates: Rates, f: Array | float) -> Array:
         """The rate per fish at which each bin passes fish to the next, in a steady state."""
         return transport.passage(self.scheme, rates.growth / self.crossed, rates.mortality + f)
 
@@ -297,11 +298,11 @@ class SizeStock(Stock):
     def derivative(self, state: Array, rates: Rates, f: Array) -> Array:
         return self.transport(state, rates, f).change(state)
 
-    def per_recruit(self, rates: Rates, f: Any) -> Array:
+    def per_recruit(self, rates: Rates, f: Array | float) -> Array:
         """The steady numbers from one recruit a year, if growth and mortality stayed as they are."""
         return transport.steady_numbers(self.scheme, rates.growth / self.crossed, rates.mortality + f, self._reached())
 
-    def mortality_to_cap(self, rates: Rates, log_density: Array, share: Any) -> Array:
+    def mortality_to_cap(self, rates: Rates, log_density: Array, share: Array | float) -> Array:
         """The least F that holds the steady available density, from one recruit a year, at a cap or below."""
         log_cap = log_density - jnp.log(self._reading(rates))
         return transport.mortality_to_cap(

@@ -5,7 +5,7 @@ and none passes out of the last bin. A scheme is a choice of `passage`. It depen
 the time that growth takes to cross a bin.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -133,7 +133,7 @@ def _deepened(scheme: str, z: Array, extra: Array) -> Array:
     return jnp.where(_is_end(z), z * growth, (1 + z) * growth if scheme == "upwind" else extra)
 
 
-def steady_numbers(scheme: str, crossing: Array, death: Array, reached: Any = 1.0) -> Array:
+def steady_numbers(scheme: str, crossing: Array, death: Array, reached: Array | float = 1.0) -> Array:
     """The numbers that one recruit a year maintains. It enters the first bin that is `reached`."""
     if scheme == "upwind":  # The same numbers, without the logarithms that would take most of the time.
         onward, reached = passage(scheme, crossing, death), jnp.broadcast_to(reached, death.shape)
@@ -144,7 +144,7 @@ def steady_numbers(scheme: str, crossing: Array, death: Array, reached: Any = 1.
 
 
 def mortality_to_cap(
-    scheme: str, crossing: Array, death: Array, log_cap: Array, share: Array, reached: Any = 1.0
+    scheme: str, crossing: Array, death: Array, log_cap: Array, share: Array | float, reached: Array | float = 1.0
 ) -> Array:
     """The least extra mortality that holds each bin's steady outflow per recruit at its cap or below.
 
@@ -158,7 +158,7 @@ def mortality_to_cap(
         cut = share * jnp.maximum(log_inflow - natural - cap, 0.0)
         return log_inflow - natural - cut, cut
 
-    rows: Any = (
+    rows = (
         jnp.moveaxis(jnp.broadcast_to(row, z.shape), -1, 0)
         for row in (reached * depth(scheme, z), log_cap, reached * share)
     )
