@@ -82,7 +82,7 @@ def public():
         return re.sub("=<.*?>", "=...", shown)
 
     lines = [line for name in jf.__all__ for line in described(name, getattr(jf, name))]
-    for command in ("assess", "demo", "deplete", "info", "optimize", "read", "simulate", "sweep"):
+    for command in ("assess", "demo", "deplete", "evaluate", "info", "optimize", "read", "simulate", "sweep"):
         flags = (name for one in app[command].assemble_argument_collection() for name in one.names if one.show)
         lines.append(f"jaxfish {command} {' '.join(flags)}".strip())
     return lines

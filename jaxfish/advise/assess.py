@@ -150,7 +150,7 @@ def assess(
         raise InputError(f"{listing(misplaced)} can be set only for catch at age. Leave it out.")
     if method in any_stock.METHODS:
         settings.setdefault("diagnostics", "quick" if many else "full")
-    plan = _plan(settings)
+    plan = plan_of(settings)
     plan.check()
     settings |= {"rule": fields_of(rule)} if isinstance(rule, AdviceRule) else {}  # So that they are plain data.
     if not isinstance(data, Mapping):
@@ -173,7 +173,7 @@ def _is_default(name: str, value: Any) -> bool:
     return (type(value) is type(default) and value == default) or (isinstance(value, Mapping) and not value)
 
 
-def _plan(settings: dict[str, Any]) -> Any:
+def plan_of(settings: dict[str, Any]) -> Any:
     require_float64()
     require_choice("method", settings["method"], METHODS)
     random, annual = settings["method"] in any_stock.METHODS, settings["method"] == any_stock.ANNUAL
@@ -287,7 +287,7 @@ def _assessed(name: str, data: Observations, settings: dict[str, Any], plan: Any
 
 def _attempt(name: str, data: Observations | InputError, settings: dict[str, Any]) -> Assessment:
     """One stock of a batch. Whatever goes wrong with its numbers becomes its status."""
-    plan = _plan(settings)
+    plan = plan_of(settings)
     try:
         if isinstance(data, InputError):
             raise data

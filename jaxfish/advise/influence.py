@@ -29,7 +29,7 @@ class Basis(NamedTuple):
     """With any interim catch."""
     year: AdviceYear
     slopes: Unknowns
-    """Of the logs of the median catch, and of B/Bmsy and F/Fmsy as the year begins: a row for each."""
+    """As in `Ruling`."""
 
 
 class _Probes(NamedTuple):

@@ -54,16 +54,12 @@ class _Table(NamedTuple):
     error: Float[Array, " options"]
     opening: Float[Array, "4"]
     slopes: Unknowns
-    """As in `influence.Basis`."""
+    """As in `Ruling`."""
 
 
 @kept_jit
 def _table(year: AdviceYear, catches: Float[Array, " catches"]) -> _Table:
-    outlook = year.outlook
-    by_status, opening = jax.jacrev(lambda at: ((logs := year.opening(at))[2:], logs), has_aux=True)(outlook.expected)
-    ruled = year.ruled(opening, outlook.error(by_status))
-    log_median, by_catch = jax.value_and_grad(year.log_catch)(outlook.expected, ruled)
-    advised = jnp.where(ruled == 0, 0.0, year.rule.catch(jnp.exp(log_median), outlook.error(by_catch)))
+    outlook, (advised, opening, slopes) = year.outlook, year.ruling()
     needed = jax.lax.map(lambda catch: outlook.factor_for(catch, year.plan), jnp.append(advised, catches))
     factors = jnp.hstack([0.0, outlook.current.factor[0], jnp.exp(-opening[3]), needed])
 
@@ -74,7 +70,6 @@ def _table(year: AdviceYear, catches: Float[Array, " catches"]) -> _Table:
     (log_status, log_catch), by = jax.lax.map(
         functools.partial(jax.value_and_grad(status, has_aux=True), outlook.expected), factors
     )
-    slopes = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), by_catch, by_status)
     catch = jnp.where(factors == 0, 0.0, jnp.exp(log_catch))
     return _Table(catch, factors, log_status, outlook.error(by), opening, slopes)
 

@@ -131,6 +131,14 @@ class Outlook(NamedTuple):
         return jnp.where(catch == 0, 0.0, jnp.where(reached, jnp.exp(high), jnp.nan))
 
 
+class Ruling(NamedTuple):
+    catch: Scalar
+    opening: Float[Array, "4"]
+    """The logs of the paths as the year begins."""
+    slopes: Unknowns
+    """Of the logs of the median catch, and of B/Bmsy and F/Fmsy as the year begins: a row for each."""
+
+
 class AdviceYear(NamedTuple):
     """The steps of an outlook that are advised on, and the rule."""
 
@@ -152,6 +160,17 @@ class AdviceYear(NamedTuple):
 
     def log_catch(self, unknowns: Unknowns, factor: Scalar) -> Scalar:
         return self.outlook.future(self.plan(factor), unknowns).log_catch
+
+    def ruling(self) -> Ruling:
+        """The catch that the rule advises."""
+        outlook = self.outlook
+        by_status, opening = jax.jacrev(lambda at: ((logs := self.opening(at))[2:], logs), has_aux=True)(
+            outlook.expected
+        )
+        ruled = self.ruled(opening, outlook.error(by_status))
+        log_median, by_catch = jax.value_and_grad(self.log_catch)(outlook.expected, ruled)
+        catch = jnp.where(ruled == 0, 0.0, self.rule.catch(jnp.exp(log_median), outlook.error(by_catch)))
+        return Ruling(catch, opening, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), by_catch, by_status))
 
 
 class YearSoFar(NamedTuple):

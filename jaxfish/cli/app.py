@@ -324,6 +324,46 @@ def sweep(
 
 
 @app.command
+def evaluate(
+    runs: Path,
+    /,
+    *,
+    years: int | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    report: Path | None = None,
+    out: Path | None = None,
+    figure: Path | None = None,
+    store: Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    as_json: Annotated[bool, Parameter(name="--json")] = False,
+) -> int:
+    """Test harvest rules on one or more truths, with the assessment run again in every year.
+
+    Args:
+        runs: A run file, as for assess. It may also have the tables evaluate, rules and truths.
+        years: The length of each run. By default the file's, or 20.
+        replicates: By default the file's, or 100.
+        seed: Of the random numbers. By default the file's, or 0.
+        report: Write a report, as one HTML file.
+        out: Write a CSV file with a row for each truth, rule and period.
+        figure: Save the plot of catch against risk, as PNG, PDF or SVG.
+        store: A folder for the finished replicates. Running again resumes.
+        workers: Run on this many Dask processes on this machine.
+        scheduler: Run on the Dask cluster at this address.
+        as_json: Print JSON and nothing else.
+    """
+    from jaxfish.cli import commands
+    from jaxfish.cli import evaluate as command
+
+    given = {"years": years, "replicates": replicates, "seed": seed}
+    outputs = commands.Outputs(out, figure, as_json, report=report, store=store)
+    changes = {name: value for name, value in given.items() if value is not None}
+    return command.evaluate(runs, changes, outputs, commands.Cluster(workers, scheduler))
+
+
+@app.command
 def info() -> int:
     """Show the versions, the devices, the precision and the cache of compiled programs."""
     import jax

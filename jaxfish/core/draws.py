@@ -37,6 +37,15 @@ def stacked(stocks: Any) -> Draws:
     return Draws(jax.tree.map(lambda *leaves: jnp.stack(leaves), *stocks))
 
 
+def central(given: Any) -> Any:
+    """The central stock of a verb's `stock` argument, without drawing anything."""
+    if isinstance(given, list | tuple):
+        stacked(given)
+        return given[0]
+    # A fit that has no stock says why when it is asked for draws.
+    return (given.stock or given.draws(1, jax.random.key(0))) if hasattr(given, "draws") else given
+
+
 def uncertain(given: Any, count: int, key: PRNGKeyArray) -> tuple[Any, Draws | None]:
     """A verb's `stock` argument as a central stock and any draws: from a fit, or a list of stocks."""
     if isinstance(given, list | tuple):

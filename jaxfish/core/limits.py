@@ -25,6 +25,8 @@ LIMITS = {
     "replicates": Limit(5 * 10**8),
     "replicate years": Limit(2 * 10**10, 32),
     "lag": Limit(10**4),
+    "assessments": Limit(10**8, 200),
+    "managed years": Limit(500),
     "substeps": Limit(10**4),
     "solver steps": Limit(2**63 - 1),  # A ceiling and not a size, so a user may well give the largest integer.
     "stops": Limit(10**7),

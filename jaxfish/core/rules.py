@@ -29,6 +29,8 @@ class Seen(eqx.Module):
     quota: Array
     lag: int = eqx.field(static=True)
     years: int = eqx.field(static=True)
+    _advice: Array | None = None
+    """Under `rules.Assessed`, the catch that this year's assessment advises. It is NaN if there is none."""
 
 
 class Rule(Model):

@@ -71,8 +71,10 @@ class Optimum(Result):
         if status != "infeasible":
             return () if status == "ok" else (status.message,)
         if self.evaluation is not None:
-            last = f"The last one tried has a risk of {self.evaluation.risk:.3g}."
-            return (f"No setting was found that meets max_risk={self._asked['max_risk']:g}. {last}",)
+            asked = " and ".join(f"{name}={limit:g}" for name, limit in self._asked.items())
+            last = f"The last one tried has a risk of {self.evaluation.risk:.3g}"
+            also = f" and a variability of {self.evaluation.catch_variability:.3g}" * (len(self._asked) > 1)
+            return (f"No setting was found that meets {asked}. {last}{also}.",)
         asked = {name: f"{name}={floor:g}" if not np.ndim(floor) else name for name, floor in self._asked.items()}
         missed = " and ".join(
             f"{asked.get(name, name)} (short by {self._shortfall(name)} at best)"

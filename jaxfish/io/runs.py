@@ -25,15 +25,16 @@ from jaxfish.io.settings_file import read_toml
 
 VERSION = 1
 _DEFAULT = "default"  # As a value, it takes back what the base has set.
+_OF_A_LOOP = ("evaluate", "rules", "truths")  # `jaxfish evaluate` reads these.
 _NOT_SETTINGS = ("data", "client", "store", "progress")
-_SETTINGS = {name: one for name, one in inspect.signature(assess).parameters.items() if name not in _NOT_SETTINGS}
+SETTINGS = {name: one for name, one in inspect.signature(assess).parameters.items() if name not in _NOT_SETTINGS}
 _READING = [name for name in inspect.signature(read).parameters if name not in ("paths", "by", "step")]
 _FLAGS = {"prior": "priors", "fix": "fixed", "error_factor": "error_factors", "catch_option": "catches"}
 _FLAGS |= {"setting": "settings", "reference_point": "reference_points"}
 _TABLES = ("priors", "fixed", "error_factors", "rule", "settings", "start", "reference_points")
 
 
-def _keys(where: str, given: Any) -> dict[str, Any]:
+def checked_keys(where: str, given: Any) -> dict[str, Any]:
     """Under the names of `assess` and `read`. A flag's own spelling will do."""
     if not isinstance(given, dict):
         raise InputError(f"{where} is {given!r}, but must be a table of settings.")
@@ -41,7 +42,7 @@ def _keys(where: str, given: Any) -> dict[str, Any]:
     for key, value in given.items():
         name = str(key).replace("-", "_")
         name = _FLAGS.get(name, name)
-        require_choice(f"A key of {where}", name, ["data", *_READING, *_SETTINGS])
+        require_choice(f"A key of {where}", name, ["data", *_READING, *SETTINGS])
         if name in found:
             raise InputError(f"{where} gives {name} twice. Keep one.")
         if value != _DEFAULT and not _fits(name, value):
@@ -53,21 +54,21 @@ def _keys(where: str, given: Any) -> dict[str, Any]:
 
 
 def _is_switch(name: str) -> bool:
-    return name == "day_first" or (name in _SETTINGS and _SETTINGS[name].annotation is bool)
+    return name == "day_first" or (name in SETTINGS and SETTINGS[name].annotation is bool)
 
 
 def _fits(name: str, value: Any) -> bool:
     """Python would take true for 1, and any word for true."""
     if _is_switch(name) or name in _TABLES:
-        return isinstance(value, dict if name in _TABLES else bool) and (name not in _TABLES or _is_plain(value))
+        return isinstance(value, dict if name in _TABLES else bool) and (name not in _TABLES or is_plain(value))
     if name in ("data", "sample"):
         return name == "sample" or isinstance(value, dict) or all(isinstance(x, str) for x in _listed(value))
-    return _is_plain(value) and (not isinstance(value, dict) or "Mapping" in str(_SETTINGS.get(name)))
+    return is_plain(value) and (not isinstance(value, dict) or "Mapping" in str(SETTINGS.get(name)))
 
 
-def _is_plain(value: Any) -> bool:
+def is_plain(value: Any) -> bool:
     parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else None
-    return type(value) in (int, float, str) if parts is None else all(map(_is_plain, parts))
+    return type(value) in (int, float, str) if parts is None else all(map(is_plain, parts))
 
 
 def _wanted(name: str) -> str:
@@ -128,17 +129,17 @@ def _embedded(where: str, series: dict[str, Any], reading: dict[str, Any]) -> Ob
 def read_runs(path: str | os.PathLike, flags: dict[str, Any] | None = None) -> tuple[dict[str, Run], list[Path]]:
     """Each run by name, and the files that they read. `flags` change the base, as a run does."""
     plan, path = read_toml(Path(path), VERSION), Path(path)
-    top = {key: value for key, value in plan.items() if key not in ("version", "base", "runs")}
+    top = {key: value for key, value in plan.items() if key not in ("version", "base", "runs", *_OF_A_LOOP)}
     if strays := [key for key in top if key != "data"]:
         raise InputError(
-            f"A key of {path.name} is {strays[0]!r}. Choose one of: version, data, base, runs. Settings go under "
-            '[base], or under a run such as [runs."my run"].'
+            f"A key of {path.name} is {strays[0]!r}. Choose one of: version, data, base, runs, evaluate, rules, "
+            'truths. Settings go under [base], or under a run such as [runs."my run"].'
         )
-    base = _changed({}, _keys(path.name, top) | _keys(f"[base] of {path.name}", plan.get("base", {})))
+    base = _changed({}, checked_keys(path.name, top) | checked_keys(f"[base] of {path.name}", plan.get("base", {})))
     base, others = _changed(base, flags or {}), plan.get("runs", {})
     if not isinstance(others, dict) or "base" in others:
         raise InputError(f'In {path.name}, head the base run [base], and each other one as in [runs."my run"].')
-    each = {name: _changed(base, _keys(f'the run "{name}" of {path.name}', run)) for name, run in others.items()}
+    each = {name: _changed(base, checked_keys(f'the run "{name}" of {path.name}', run)) for name, run in others.items()}
     runs, sources = {}, [path]
     for name, settings in ({"base": base} | each).items():
         if not (given := settings.pop("data", None)):

@@ -93,7 +93,7 @@ def _field(name: str, given: Any, folder: Path, axes: dict[str, np.ndarray]) -> 
     elif not isinstance(given, dict):
         return _plain(name, given)
     elif "kind" in given:
-        return _model(name, given, folder, axes)
+        return model_of(name, given, folder, axes)
     elif "value" in given:
         for key in given:
             require_choice(f"A key of {name}", key, ["value"])
@@ -109,7 +109,7 @@ def _field(name: str, given: Any, folder: Path, axes: dict[str, np.ndarray]) -> 
     return axes[name].max() if name.endswith((".count", ".trigger")) else axes[name].min()
 
 
-def _model(name: str, table: Any, folder: Path, axes: dict[str, np.ndarray]) -> Any:
+def model_of(name: str, table: Any, folder: Path, axes: dict[str, np.ndarray]) -> Any:
     """A model with one value of each axis. The axes are added to `axes` by dotted name."""
     if not isinstance(table, dict):
         found = "There is no" if table is None else f"{name} is {table!r}, and not one"
@@ -180,7 +180,7 @@ def read_scenarios(path: Path) -> tuple[Callable[[Any], Any], Scenarios]:
     if verb != "equilibrium":
         require_number("years", plan.get("years"))
     axes: dict[str, Any] = {}
-    models = {part: _model(part, plan.get(part), path.parent, axes) for part in ("stock", "fishery")}
+    models = {part: model_of(part, plan.get(part), path.parent, axes) for part in ("stock", "fishery")}
     for name, values in axes.items():
         part, _, field = name.partition(".")
         if field not in (declared := parameters(models[part])):

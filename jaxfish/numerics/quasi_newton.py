@@ -17,7 +17,7 @@ from jaxfish.numerics.laplace.loops import row, with_row
 
 SMALL_GRADIENT = 1e-3
 _LONGEST, _SHORTEST = 1.5, 1e-7
-_DIFFERENCE = 1e-3
+_DIFFERENCE, _ONE_SIDED_DIFFERENCE = 1e-3, 1e-5
 _STEEP = 10.0  # A descent that ends on a greater gradient is far from any minimum, and gets no Hessian.
 _FLATTEST = 1e-5  # A curvature below this is rounding, and gives a log standard error above 300.
 _MOST_DESCENTS, _MOST_FAILURES, _POLE = 3, 4, 500.0
@@ -106,6 +106,7 @@ def minimize(
     may_vanish: Bool[Array, " parameters"],
     budget: Int[Array, ""],
     least_curvature: float = 0.0,
+    rough: float | None = None,
 ) -> Minimum:
     """Descend from `x`. Where that stops short of a minimum, go on from the true Hessian.
 
@@ -114,36 +115,39 @@ def minimize(
         may_vanish: The parameters that may end on a slope that flattens out, such as the log of a variance.
         budget: The most trials in one descent. With 0 it stays at `x`, and takes the Hessian however steep it is there.
         least_curvature: Given to a parameter that may vanish and has. It then does not spoil the others' covariance.
+        rough: A gradient that is small enough, for a caller that takes the last Newton step itself. Differences are
+            then one-sided.
     """
     objective, free, size = jax.jit(objective), jnp.diag(metric) > 0, len(x)
     pairs, steepest = jnp.outer(free, free), jnp.where(budget > 0, _STEEP, jnp.inf)
+    small, sides, difference = (rough, 1, _ONE_SIDED_DIFFERENCE) if rough else (SMALL_GRADIENT, 2, _DIFFERENCE)
 
     def descending(now: _Descent) -> Bool[Array, ""]:
         # At a clear minimum, a few more trials give digits that differences of the whole search can rely on.
         move = jnp.abs(now.move).max()
-        steep = (now.steepness > SMALL_GRADIENT / jnp.where(move < 1e-3, 1e3, 10)) & (move > _SHORTEST)
+        steep = (now.steepness > (rough or small / jnp.where(move < 1e-3, 1e3, 10))) & (move > _SHORTEST)
         return (now.trials == 0) | (steep & (now.trials < budget) & jnp.isfinite(now.at.value) & ~now.lost)
 
     def evaluate(state: tuple[_Descent, Any, Int[Array, ""]]) -> tuple[_Descent, Any, Int[Array, ""]]:
         now, slopes, taken = state
         going = descending(now)
         # While the descent lasts, differences go to a spare last row, so that the slopes are never copied.
-        which, side = jnp.where(going, size, (free.cumsum() <= taken // 2).sum()), 1 - 2 * (taken % 2)
+        which, side = jnp.where(going, size, (free.cumsum() <= taken // sides).sum()), 1 - 2 * (taken % sides)
         trial = objective(
-            now.x + jnp.where(going, now.move, side * _DIFFERENCE * (jnp.arange(size) == which)), now.at.extra
+            now.x + jnp.where(going, now.move, side * difference * (jnp.arange(size) == which)), now.at.extra
         )
         trial = trial._replace(gradient=jnp.where(free, trial.gradient, 0.0) + 0 * trial.value)
-        slopes = jax.tree.map(
-            lambda rows, new: with_row(
-                rows, which, jnp.where(side > 0, new, (row(rows, which) - new) / (2 * _DIFFERENCE))
-            ),
-            slopes,
-            (trial.gradient, trial.outputs),
-        )
+
+        def differenced(rows: Array, new: Array, middle: Array) -> Array:
+            if rough:
+                return with_row(rows, which, (new - middle) / difference)
+            return with_row(rows, which, jnp.where(side > 0, new, (row(rows, which) - new) / (2 * difference)))
+
+        slopes = jax.tree.map(differenced, slopes, *((one.gradient, one.outputs) for one in (trial, now.at)))
         return choose(going, _after(now, trial), now), slopes, taken + ~going
 
     def unfinished(state: tuple[_Descent, Any, Int[Array, ""]]) -> Bool[Array, ""]:
-        return descending(state[0]) | ((state[2] < 2 * free.sum()) & (state[0].steepness < steepest))
+        return descending(state[0]) | ((state[2] < sides * free.sum()) & (state[0].steepness < steepest))
 
     def descend(state: tuple[Minimum, Matrix, Int[Array, ""]]) -> tuple[Minimum, Matrix, Int[Array, ""]]:
         last, metric, count = state
@@ -161,10 +165,10 @@ def minimize(
         # On a slope that only flattens out, the gradient is small too, but Newton's step is not.
         near = (may_vanish | (jnp.abs(covariance @ end.at.gradient) < 0.1)).all()
         definite = finite & (curves[0] > _FLATTEST)
-        converged = definite & near & (end.steepness < SMALL_GRADIENT)
+        converged = definite & near & (end.steepness < small)
         slopes = jax.tree.map(lambda rows: rows[:-1], slopes)
         found = Minimum(end.x, end.at, slopes, hessian, covariance, definite, converged, last.trials + end.trials)
-        again = (budget > 0) & finite & ~converged & ~end.lost & (end.steepness > SMALL_GRADIENT / 10)
+        again = (budget > 0) & finite & ~converged & ~end.lost & (end.steepness > (rough or small / 10))
         return found, metric, jnp.where(again, count + 1, _MOST_DESCENTS)
 
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape), objective.eval_shape(x, extra))._replace(extra=extra)

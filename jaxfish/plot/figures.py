@@ -27,10 +27,12 @@ from jaxfish.plot.fits import plot_posterior as plot_posterior
 from jaxfish.plot.fleets import animate as animate
 from jaxfish.plot.fleets import plot_fleet as plot_fleet
 from jaxfish.plot.long_term import plot_long_term as plot_long_term
+from jaxfish.plot.rules import plot_bias as plot_bias
 from jaxfish.plot.rules import plot_evaluation as plot_evaluation
 from jaxfish.plot.rules import plot_evaluations as plot_evaluations
 from jaxfish.plot.rules import plot_optimum as plot_optimum
 from jaxfish.plot.rules import plot_trade_off as plot_trade_off
+from jaxfish.plot.rules import plot_trajectories as plot_trajectories
 from jaxfish.plot.seasons import plot_depletion as plot_depletion
 from jaxfish.plot.seasons import plot_season as plot_season
 from jaxfish.plot.sizes import plot_grid_error as plot_grid_error

@@ -12,6 +12,7 @@ from jaxfish.advise.comparison import Comparison
 from jaxfish.advise.tables import Tables, stacked, tables
 from jaxfish.core.files import require_writable
 from jaxfish.plot import age_report, cells, wording
+from jaxfish.plot.evaluation_report import write_evaluations as write_evaluations
 from jaxfish.plot.export import File, csv_bytes, write_files
 from jaxfish.plot.page import write_page
 from jaxfish.plot.pictures import Picture, overview, pictures

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfish.core.domains import SHARE, as_array
+from jaxfish.core.domains import SHARE, Domain, as_array
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Fishery, Own, State, Stock, View, turns_year
 from jaxfish.core.labels import Labelled, has_names, in_order
@@ -109,10 +109,10 @@ def _require_spread(name: str, value: Any, shape: tuple[int, ...], each: str) ->
         raise InputError(f"{name} has shape {np.shape(value)}. Give one number, or one for each {each}: shape {shape}.")
 
 
-def checked_floor(stock: Stock, name: str, given: Any) -> Any:
+def checked_floor(stock: Stock, name: str, given: Any, domain: Domain = SHARE) -> Any:
     """One share, or one for each group. A group that is not named has no floor."""
     floor, names = as_array(given), stock.names
-    SHARE.require(name, floor)
+    domain.require(name, floor)
     if isinstance(floor, Labelled) and floor.ndim == 1 and names:
         rest = tuple(one for one in names if one not in floor.labels[0])
         floor = Labelled(namespace(floor).pad(floor.values, (0, len(rest))), (floor.labels[0] + rest,))

@@ -88,10 +88,10 @@ class BySpecies(Mixed, Rule):
         return jnp.array(list(map(reach, self._members, self.rules))).reshape(self._members.shape)
 
     def _each(self, seen: Seen) -> list[tuple[Rule, Seen]]:
-        return [
-            (rule, dataclasses.replace(seen, biomass=seen.biomass[i], catch=seen.catch[i], quota=seen.quota[i]))
-            for i, rule in enumerate(self.rules)
-        ]
+        def own(i: int) -> Seen:
+            return jax.tree.map(lambda values: values[i] if jnp.ndim(values) else values, seen)
+
+        return [(rule, own(i)) for i, rule in enumerate(self.rules)]
 
     def first_memory(self, seen: Seen) -> list[Any]:
         return [rule.first_memory(own) for rule, own in self._each(seen)]

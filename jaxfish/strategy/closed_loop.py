@@ -2,106 +2,123 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from types import EllipsisType
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, Scalar
 
+from jaxfish.core.arrays import Numeric
 from jaxfish.core.draws import Draws
 from jaxfish.core.forcing import Forcing
 from jaxfish.core.interfaces import State, Stock
 from jaxfish.core.maths import divide, nan_where
-from jaxfish.core.placement import under_trace
-from jaxfish.core.rules import Seen
-from jaxfish.fisheries.constant import ConstantCatch
+from jaxfish.core.placement import platform, under_trace
+from jaxfish.core.rules import Rule, Seen
+from jaxfish.core.tracing import choose
+from jaxfish.fisheries.constant import ConstantCatch, ConstantEffort
 from jaxfish.fisheries.prices import Cost, Price
+from jaxfish.fisheries.quotas import Quotas
 from jaxfish.solve import coupling
 from jaxfish.solve.equilibrium import unfished
 from jaxfish.solve.quota_year import Steps
 from jaxfish.solve.schemes import scheme_of
 from jaxfish.solve.zigzag import Zigzag
+from jaxfish.strategy.assessed.panel import Panel
+from jaxfish.strategy.assessed.procedure import Present
 from jaxfish.strategy.by_species import BySpecies, as_rule
+from jaxfish.strategy.msy import Msy, fishing_rate, msy_of
+from jaxfish.strategy.paths import Ends, MixedPaths, Paths, Window
 from jaxfish.strategy.rules import by_gears
 
 T = TypeVar("T")
+Plan = Rule | Quotas | ConstantEffort
+"""Whatever a closed loop can run."""
 ERRORS = ("process", "observation", "implementation")
-
-
+CONDITIONS, DRAWS, SAMPLING = range(len(ERRORS), len(ERRORS) + 3)
+"""The other random streams."""
+UNITS = ("unfished", "b_msy", "biomass")
 _SAFE = 1e3  # Times its limit, for a species that has none.
 
 
-class MixedPaths(NamedTuple):
-    """Where the gears fish. In an `Evaluation`, each has the leading axes (years, replicates)."""
-
-    catch: Float[Array, "*cases species"]
-    spawning: Float[Array, "*cases species"]
-    """As a share of unfished, at the year's end."""
-    quota: Float[Array, "*cases quotas"]
-    """In the order of the rule's `species`."""
-    effort: Float[Array, "*cases gears"]
-    """Its mean over the year."""
-    choke: Int[Array, "*cases gears"] | None
-    """The place among the quotas of the one that stops each gear as the year begins, or -1."""
-
-
-class Paths(NamedTuple):
-    """Shaped (years, replicates). Biomass is that at each year's end."""
-
-    biomass: Array
-    spawning: Array
-    """Spawning biomass as a share of unfished, for the species or level that is worst off."""
-    catch: Array
-    quota: Array
-    safety: Array | None = None
-    """With a limit for each species, the least of their spawning shares over their limits."""
-    profit: Array | None = None
-    mixed: MixedPaths | None = None
-    lowest: Array | None = None
-    """Among several species with names, the place of the one that is worst off."""
-
-    def at_risk(self, risk_limit: Array) -> tuple[Array, ArrayLike]:
-        """A level for each year and replicate, and the one limit below which it counts toward the risk."""
-        return (self.spawning, risk_limit) if self.safety is None else (self.safety, 1.0)
-
-
 class Noise(NamedTuple):
-    """A world's random numbers, which every rule meets alike."""
+    """A world's random numbers, which every rule meets alike. Each has the leading axes (years, replicates)."""
 
     factors: dict[str, Array]
-    """For each kind of error in use, shaped (years, replicates) and then by any quotas. Their mean is 1."""
-    keys: Any
+    """For each kind of error in use, and then by any quotas. Their mean is 1."""
+    conditions: PRNGKeyArray | None
     """For a stock with random conditions of its own."""
+    sampling: PRNGKeyArray | None
+    """For the data of an assessment."""
+
+
+class Member(NamedTuple):
+    """All that differs among the replicates."""
+
+    number: Int[Array, ""]
+    draw: Draws | None
+    own: PyTree
+    noise: Noise
+
+
+class _Carry(NamedTuple):
+    state: State
+    history: Array
+    """The biomass that the gear reached, from `lag` years ago to now."""
+    memory: PyTree
+    records: PyTree
+    last: tuple[Array, Array]
+    """The catch as it was reported, and the quota."""
+    zigzag: Zigzag
+    followed: Array
 
 
 class World(eqx.Module):
-    """All of a closed loop but its rule."""
+    """All of a closed loop but its rule.
+
+    Attributes:
+        initial: None stands for each draw's own state, or else the unfished one.
+        errors: The log standard deviation of each kind that is in use: one, or one for each replicate.
+        searching: For a cheaper copy to differentiate, in longer steps. What it finds is scored on the world itself.
+        interim: The quotas of the `lead` years, which pass between the end of the catches and the first advice.
+            Where one is NaN, the rule sets it.
+        own: What the `panel` needs that differs among the replicates, with a row for each.
+    """
 
     stock: Stock
     draws: Draws | None
     initial: State
-    """None stands for each draw's own state, or else the unfished one."""
-    errors: dict[str, Any]
-    """The log standard deviation of each kind that is in use: one, or one for each replicate."""
-    autocorrelation: Any
-    risk_limit: Any
+    errors: dict[str, Numeric]
+    autocorrelation: Numeric | None
+    risk_limit: Numeric
     forcing: Forcing | None
     market: tuple[Price, Cost] | None
+    unreported: Numeric | None
     years: int = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
     lag: int = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
+    risk_unit: str = eqx.field(static=True)
+    risk_years: Window | None = eqx.field(static=True)
     adaptive: bool = eqx.field(default=True, static=True)
     searching: bool = eqx.field(default=False, static=True)
-    """For a cheaper copy to differentiate, in longer steps. What it finds is scored on the world itself."""
+    lead: int = eqx.field(default=0, static=True)
+    interim: Numeric = np.nan
+    panel: Panel = Panel()
+    own: PyTree = ()
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.errors or self.panel.procedures) or self.draws is not None or self.stock.is_random
 
     def _steps(self) -> Steps:
         if self.searching:
             return Steps(max(self.substeps // 4, min(self.substeps, 2)), 3e-2, self.adaptive, unrolled=False)
         # Noise sends a few replicates to extremes each year, where a fifth digit is lost in the Monte Carlo error.
-        return Steps(self.substeps, 3e-3 if self.errors else 1e-4, self.adaptive)
+        return Steps(self.substeps, 3e-3 if self.errors else 1e-4, self.adaptive, unrolled=not self.panel.refits)
 
     def solved(self, attempt: Callable[["World"], tuple[T, ArrayLike]]) -> T:
         """The result of an `attempt`, which also says whether its steps could follow the stock.
@@ -114,8 +131,9 @@ class World(eqx.Module):
                 return result
         return attempt(dataclasses.replace(self, adaptive=True))[0]
 
-    def draw_noise(self, key: PRNGKeyArray, rule: Any) -> Noise:
-        shape, factors = (self.years, self.replicates), {}
+    def draw_noise(self, key: PRNGKeyArray, rule: Plan) -> Noise:
+        """A longer run begins with the numbers of a shorter one."""
+        shape, factors = (self.lead + self.years, self.replicates), {}
         for name, spread in self.errors.items():
             stream, (each, chosen) = jax.random.fold_in(key, ERRORS.index(name)), self._streams(name, rule)
             # Single precision halves the cost, and reaches 5 standard deviations.
@@ -123,11 +141,11 @@ class World(eqx.Module):
             if name == "process" and self.autocorrelation is not None:
                 noise = _autocorrelated(noise, self.autocorrelation)
             factors[name] = jnp.exp(spread * noise - spread**2 / 2)
-        is_random = (self.draws or self).stock.is_random
-        keys = jax.random.split(jax.random.fold_in(key, len(ERRORS)), shape) if is_random else None
-        return Noise(factors, keys)
+        wanted = {CONDITIONS: (self.draws or self).stock.is_random, SAMPLING: self.panel.procedures}
+        keys = (jax.random.split(jax.random.fold_in(key, i), shape) if wanted[i] else None for i in wanted)
+        return Noise(factors, *keys)
 
-    def _streams(self, error: str, rule: Any) -> tuple[tuple[int, ...], Any]:
+    def _streams(self, error: str, rule: Plan) -> tuple[tuple[int, ...], np.ndarray | EllipsisType]:
         """The shape of a year's random numbers, and those that a rule uses. Each species keeps its own."""
         if error == "process" or not by_gears(rule):
             return (), ...
@@ -137,27 +155,45 @@ class World(eqx.Module):
         names = coupling.group_names(self.stock)
         return (len(names),), np.array([names.index(name) for name in getattr(rule, "species", ())], int)
 
-    def run(self, rule: Any, noise: Noise) -> tuple[Paths, Bool[Array, " replicates"]]:
-        """The paths, and whether the solver could follow each."""
-        draws, rule = Draws(self.stock) if self.draws is None else self.draws, as_rule(rule, self.stock)
+    def members(self, noise: Noise) -> Member:
+        """With a row for each replicate."""
+        by_replicate = jax.tree.map(lambda rows: jnp.swapaxes(rows, 0, 1), noise)
+        return Member(jnp.arange(self.replicates), self.draws, self.own, by_replicate)
 
-        def replicate(draw: Draws, noise: Noise) -> tuple[Paths, Array]:
-            return self._replicate(draw.stock, draw.state if self.initial is None else self.initial, rule, noise)
+    def shared(self) -> "World":
+        """Without what the `members` hold, so that any number of them share a compiled program."""
+        return dataclasses.replace(self, draws=None, own=(), errors=dict.fromkeys(self.errors, 0.0), replicates=1)
 
-        axes = (None if self.draws is None else 0, 1)
-        return jax.vmap(replicate, axes, (1, 0), axis_size=self.replicates)(draws, noise)
+    def run(self, rule: Plan, noise: Noise) -> tuple[Paths, Ends]:
+        if self.panel.refits and platform() == "cpu":  # A batch would wait for its slowest search, and gains nothing.
+            paths, ends = jax.lax.map(lambda member: self.replicate(rule, member), self.members(noise))
+            return years_first(paths), ends
+        members = Member(jnp.arange(self.replicates), self.draws, self.own, noise)
+        return jax.vmap(lambda member: self.replicate(rule, member), (Member(0, 0, 0, 1),), (1, 0))(members)  # pyright: ignore
 
-    def _replicate(self, given: Stock, state: State, rule: Any, noise: Noise) -> tuple[Paths, Array]:
+    def references(self, rule: Plan, draw: Draws | None, with_msy: bool) -> tuple[State, Array, Array, Msy | None]:
+        """One replicate's unfished state and spawning biomass, its rule's gear, and its maximum sustainable yield."""
+        given = (draw or self).stock
         stock, (full, found) = given.prepared(), unfished(given)
-        state = full if state is None else state
-        usual_gear, mixed = rule.gear(coupling.unfished_view(stock, full)), isinstance(rule, BySpecies)
+        gear = as_rule(rule, self.stock).gear(coupling.unfished_view(stock, full))
         spawners = nan_where(stock.by_group(stock.spawning_biomass(full)), ~found)
+        return full, spawners, gear, msy_of(stock, gear) if with_msy else None
 
-        def observe(year: Array, reached: Array, last: tuple[Array, ...], error: Any) -> Seen:
-            return Seen(year, reached * error, last[0], last[1], self.lag, self.years)
+    def replicate(self, plan: Plan, member: Member) -> tuple[Paths, Ends]:
+        given, rule, panel = (member.draw or self).stock, as_rule(plan, self.stock), self.panel
+        stock, mixed = given.prepared(), isinstance(rule, BySpecies)
+        full, spawners, usual_gear, msy = self.references(
+            plan, member.draw, self.risk_unit == "b_msy" or panel.needs_msy
+        )
+        starts = self.initial, member.draw and member.draw.state, full
+        state = next(one for one in starts if one is not None)
+        limit = as_share(self.risk_limit, self.risk_unit, spawners, msy)
 
-        def forced(year: Any) -> Stock:
-            return stock if self.forcing is None else self.forcing.in_year(given, year).prepared()
+        def observe(year: Array, reached: Array, last: tuple[Array, ...], error: Numeric, advice: Array | None) -> Seen:
+            return Seen(year, reached * error, last[0], last[1], self.lag, self.years, advice)
+
+        def forced(year: Array | int) -> Stock:
+            return stock if self.forcing is None else self.forcing.in_year(given, jnp.maximum(year, 0)).prepared()
 
         def gear(stock: Stock) -> Array:
             return usual_gear if self.forcing is None else rule.gear(coupling.unfished_view(stock, full))
@@ -166,48 +202,84 @@ class World(eqx.Module):
             biomass = stock.biomass(state)
             return jnp.tensordot(gear(stock), biomass, biomass.ndim) if mixed else (gear(stock) * biomass).sum()
 
-        def year(carry: Any, row: tuple[Array, Noise]) -> tuple[Any, Paths]:
-            (state, history, memory, last, zigzag, followed), (number, (factors, key)) = carry, row
-            seen = observe(number, history[0], last, factors.get("observation", 1.0))
-            memory = rule.remember(seen, memory)
-            quota = jnp.maximum(jnp.reshape(rule.quota(seen, memory), seen.biomass.shape), 0.0).astype(float)
-            usual, after, error = forced(number), forced(number + 1), factors.get("implementation", 1.0)
+        def shares_of(stock: Stock, state: State) -> Array:
+            return jnp.where(spawners == 0, 1.0, divide(stock.by_group(stock.spawning_biomass(state)), spawners))
+
+        def year(old: _Carry, row: tuple[Array, Noise]) -> tuple[_Carry, Paths]:
+            number, (factors, conditions, sampling) = row
+            usual, after = forced(number), forced(number + 1)
+            present = Present(usual, old.state, gear(usual), msy, sampling)  # pyright: ignore[reportArgumentType]
+            records, readings = panel.advise(rule, old.records, number, present, member.own)
+            advice = panel.advice(readings, reached.shape)
+            seen = observe(jnp.maximum(number, 0), old.history[0], old.last, factors.get("observation", 1.0), advice)
+            memory = rule.remember(seen, old.memory)
+            quota = jnp.maximum(jnp.reshape(rule.quota(seen, memory), reached.shape), 0.0).astype(float)
+            if self.lead:
+                quota = jnp.where((number < 0) & ~jnp.isnan(self.interim), self.interim, quota)
+                memory = choose(number < 0, old.memory, memory)
+            excess = 1.0 if self.unreported is None else 1 + self.unreported
+            error = factors.get("implementation", 1.0) * excess
             fishery = rule._fishing(quota, error) if mixed else ConstantCatch(quota * error, gear(usual))
-            this_year = usual if key is None else usual.in_year(key)
-            taken = scheme_of(stock).year(this_year, fishery, state, self._steps(), zigzag)
+            this_year = usual if conditions is None else usual.in_year(conditions)
+            taken = scheme_of(stock).year(this_year, fishery, old.state, self._steps(), old.zigzag)
             end = stock.perturb(this_year.turn_year(taken.state), factors.get("process", 1.0))
-            shares = jnp.where(spawners == 0, 1.0, divide(stock.by_group(after.spawning_biomass(end)), spawners))
-            now = Paths(after.biomass(end).sum(), shares.min(), taken.catch.sum(), quota.sum(), self._safety(shares))
-            now = now._replace(lowest=shares.argmin().astype(jnp.int16) if len(stock.names or ()) > 1 else None)
-            last = taken.catch, quota
+            shares = shares_of(after, end)
+            caught = jnp.tensordot(rule._members, taken.catch, taken.catch.ndim) if mixed else taken.catch
+            now = Paths(after.biomass(end).sum(), shares.min(), taken.catch.sum(), quota.sum(), readings=readings)
+            now = now._replace(
+                safety=self._safety(shares, limit),
+                lowest=shares.argmin().astype(jnp.int16) if len(stock.names or ()) > 1 else None,
+                fishing=None if mixed else fishing_rate(caught, reach(usual, old.state), reach(usual, taken.state)),
+            )
             if mixed:
-                last = jnp.tensordot(rule._members, taken.catch, taken.catch.ndim), quota
-                choke = fishery._choke(jnp.zeros(()), None, coupling.unfished_view(this_year, state))
+                choke = fishery._choke(jnp.zeros(()), None, coupling.unfished_view(this_year, old.state))
                 parts = MixedPaths(stock.by_group(taken.catch).ravel(), shares.ravel(), quota, taken.effort, choke)
                 now = now._replace(
                     profit=self.market and self.market[0](taken.catch) - self.market[1](taken.effort), mixed=parts
                 )
-            history = jnp.concatenate([history[1:], reach(after, end)[None]])
-            return (end, history, memory, last, taken.zigzag, followed & taken.resolved), now
+            records = panel.observe(records, number, present, taken.state, (quota, caught, caught / excess), member.own)
+            history = jnp.concatenate([old.history[1:], reach(after, end)[None]])
+            last, followed = (caught / excess, quota), old.followed & taken.resolved
+            return _Carry(end, history, memory, records, last, taken.zigzag, followed), now
 
-        reached, first_error = reach(forced(0), state), noise.factors.get("observation", jnp.ones(1))[0]
+        reached, first_error = reach(forced(0), state), member.noise.factors.get("observation", jnp.ones(1))[0]
         nothing, history = (jnp.zeros_like(reached),) * 2, jnp.broadcast_to(reached, (self.lag + 1, *reached.shape))
-        memory = rule.first_memory(observe(jnp.asarray(0), reached, nothing, first_error))
-        start = state, history, memory, nothing, Zigzag.none(stock, state), True
-        end, paths = jax.lax.scan(year, jax.tree.map(jnp.asarray, start), (jnp.arange(self.years), noise))
-        return paths, end[-1]
+        no_advice = panel.advice((None,) * len(panel.procedures), reached.shape)
+        memory = rule.first_memory(observe(jnp.asarray(0), reached, nothing, first_error, no_advice))
+        start = _Carry(state, history, memory, panel.first_memory(), nothing, Zigzag.none(stock, state), True)  # pyright: ignore
+        rows = jnp.arange(-self.lead, self.years), member.noise
+        end, paths = jax.lax.scan(year, jax.tree.map(jnp.asarray, start), rows)
+        opening = paths.spawning[self.lead - 1] if self.lead else shares_of(forced(0), state).min()
+        records = tuple(one and (one.record, one.quotas) for one in end.records)
+        return jax.tree.map(lambda rows: rows[self.lead :], paths), Ends(end.followed, opening, limit, records)
 
-    def _safety(self, shares: Float[Array, "*groups"]) -> Array | None:
-        if not jnp.ndim(self.risk_limit):
+    def _safety(self, shares: Float[Array, "*groups"], limit: Float[Array, "*groups"]) -> Scalar | None:
+        if self.risk_unit == "unfished" and not jnp.ndim(self.risk_limit):
             return None
-        return jnp.where(self.risk_limit > 0, divide(shares, self.risk_limit), _SAFE).min()
+        return safety(shares, limit).min()
 
 
-def _autocorrelated(noise: Array, rho: Array) -> Array:
+def safety(shares: Array, limit: Array) -> Array:
+    """Spawning biomass over its limit."""
+    return jnp.where(limit == 0, _SAFE, shares / jnp.where(limit == 0, 1.0, limit))
+
+
+def as_share(limit: Numeric, unit: str, spawners: Array, msy: Msy | None) -> Array:
+    """A limit in one of the `UNITS`, as a share of the unfished spawning biomass."""
+    if unit == "unfished":
+        return jnp.asarray(limit) * jnp.ones_like(spawners)
+    return divide(limit, spawners) * (1.0 if unit == "biomass" or msy is None else msy.spawning)
+
+
+def years_first(paths: T) -> T:
+    return jax.tree.map(lambda rows: jnp.swapaxes(rows, 0, 1), paths)
+
+
+def _autocorrelated(noise: Array, rho: Numeric) -> Array:
     """A stationary first-order autoregression, with the same variance."""
 
     def step(last: Array, fresh: Array) -> tuple[Array, Array]:
-        now = rho * last + jnp.sqrt(1 - rho**2) * fresh
+        now = jnp.multiply(rho, last) + jnp.sqrt(1 - rho**2) * fresh
         return now, now
 
     return jnp.concatenate([noise[:1], jax.lax.scan(step, noise[0], noise[1:])[1]])

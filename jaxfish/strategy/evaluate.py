@@ -1,45 +1,45 @@
 """Score a control rule in a closed loop."""
 
+import contextlib
 import dataclasses
+import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
-from jaxfish.core.domains import NONNEGATIVE, SHARE, Domain, single
-from jaxfish.core.draws import uncertain
-from jaxfish.core.errors import InputError
-from jaxfish.core.interfaces import View
-from jaxfish.core.limits import checked_count, require_size, require_stops
+from jaxfish.core.domains import NONNEGATIVE, SHARE
+from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.maths import all_nan_where
 from jaxfish.core.model import in_domain
 from jaxfish.core.placement import placed
 from jaxfish.core.results import Outcome
-from jaxfish.core.rules import Rule
 from jaxfish.core.status import Status
-from jaxfish.fisheries.constant import ConstantEffort, ConstantF
 from jaxfish.fisheries.prices import Cost, Price
-from jaxfish.fisheries.quotas import Quotas
 from jaxfish.solve import coupling
-from jaxfish.solve.forcing import ByYear, checked_forcing, first_year_after
-from jaxfish.solve.schemes import compartments, scheme_of
-from jaxfish.solve.simulate import resumed
-from jaxfish.strategy.closed_loop import ERRORS, World
-from jaxfish.strategy.evaluation import Evaluation, Evaluations, statistics
-from jaxfish.strategy.rules import by_gears, matched_rule
+from jaxfish.solve.forcing import ByYear
+from jaxfish.solve.schemes import scheme_of
+from jaxfish.strategy.assessed.rule import bare
+from jaxfish.strategy.chunks import Running, in_chunks
+from jaxfish.strategy.closed_loop import Member, Plan, World, years_first
+from jaxfish.strategy.evaluation import Evaluation
+from jaxfish.strategy.evaluations import Evaluations
+from jaxfish.strategy.paths import Ends, Paths, Window, statistics
+from jaxfish.strategy.setup import AS_FITTED, Case, Loop, Options
 
-_CORRELATION = Domain("above -1 and below 1", -1.0, 1.0, closed=False)
-_DRAWS = len(ERRORS) + 1  # The random stream of the parameters.
+if TYPE_CHECKING:
+    from distributed import Client
+
+# A batch of refits costs an H200 about 2.5 s however small it is, in which 16 cores do some 3000 of them.
+_WIDTH_OF_A_REFIT = 8
 
 
 def evaluate(
-    stock: Any,
-    rule: Rule | Quotas | ConstantEffort | Mapping[str, Any],
+    stock: PyTree,
+    rule: Plan | Mapping[str, Plan],
     *,
     years: int,
     key: PRNGKeyArray,
@@ -47,7 +47,7 @@ def evaluate(
     initial: ArrayLike | Outcome | None = None,
     process_error: ArrayLike | None = None,
     autocorrelation: ArrayLike = 0.0,
-    observation_error: ArrayLike = 0.0,
+    observation_error: ArrayLike = AS_FITTED,
     implementation_error: ArrayLike = 0.0,
     lag: int = 0,
     risk_limit: ArrayLike = 0.2,
@@ -55,6 +55,16 @@ def evaluate(
     forcing: ByYear | None = None,
     price: Price | ArrayLike | None = None,
     cost: Cost | ArrayLike | None = None,
+    risk_unit: str = "unfished",
+    risk_years: Window | None = None,
+    periods: Mapping[str, Window] | None = None,
+    unreported: ArrayLike = 0.0,
+    catch_error: ArrayLike | None = None,
+    creep: ArrayLike = 0.0,
+    b: ArrayLike | None = None,
+    client: "Client | None" = None,
+    store: str | os.PathLike | None = None,
+    progress: bool | None = None,
 ) -> Any:
     """Run a stock many times under a rule that sees only estimates of its biomass, and score the rule.
 
@@ -63,8 +73,10 @@ def evaluate(
 
     Args:
         stock: A stock. With a `Fit`, an `Assessment` or a list of stocks, each replicate has its own parameters.
+            A mapping of names to such truths runs each. One may be a dict of a "stock" and keywords of its own.
         rule: Such as `HockeyStick`, `ConstantF` or `ConstantCatch`. A mapping of names to rules compares them.
             `rules.BySpecies`, `Quotas` and `ConstantEffort` fish through the stock's gears.
+            `rules.Assessed` runs a real assessment each year.
         years: The length of each run.
         key: A `jax.random.key`. One key gives every rule the same random numbers.
         replicates: How many runs.
@@ -72,9 +84,10 @@ def evaluate(
         process_error: On the fish, at each year's end, after any `turn_year`. By default it is 0,
             or a state-space fit's estimate.
         autocorrelation: Of the process error, from one year to the next.
-        observation_error: On the biomass that the rule sees.
+        observation_error: On the biomass that the rule sees. Under `rules.Assessed` it is on every new value of the
+            data, with a median of 1, and by default each series has its fitted error.
         implementation_error: On the catch that the fleet tries to take.
-        lag: The age in years of the biomass that the rule sees.
+        lag: The age in years of the biomass that the rule sees, or how many years late an assessment gets its data.
         risk_limit: The share of unfished spawning biomass below which a replicate counts toward the risk: one, or one
             for each species by name. A species that is not named then has no limit.
         substeps: Runge-Kutta steps a year. A year that they cannot follow is taken in adaptive steps. A size stock
@@ -82,124 +95,114 @@ def evaluate(
         forcing: As for `simulate`, and the same in every replicate. `risk_limit` is a share of the unfished stock as
             given, without the forcing. After a fit, rows that are labelled with years are read from where its data end.
         price: As for `optimize`, with `cost`, where the gears fish. The result then has a `mean_profit`.
+        risk_unit: What `risk_limit` is in: a share of "unfished", a share of each replicate's "b_msy", or "biomass".
+        risk_years: The first and the last year that count toward the risk, counted from 1. By default all do.
+        periods: Such years by name, for the result's `summary()`. By default 1 to 5, 6 to 10, the rest, and all.
+        unreported: What the fleet takes on top of the catch that it reports, as a share of that catch.
+        catch_error: Under `rules.Assessed`, the error of the reported catch, in place of `observation_error`.
+        creep: Under `rules.Assessed`, the share by which every index's catchability rises each year.
+        b: Under `rules.Assessed`, the power of the biomass that the new index values follow. Below 1, they hold up.
+        client: A `dask.distributed.Client` to run the replicates on.
+        store: A folder for each finished chunk of replicates. Running again does only what is missing.
+        progress: Whether chunks show a progress bar. By default they do on a terminal only.
 
-    Returns an `Evaluation`, or a mapping of them with its own `to_frame()` and `plot()`.
+    Returns an `Evaluation`, or a mapping of them with its own `to_frame()` and `plot()`. With several truths, its
+    keys are pairs of a truth's name and a rule's.
     """
+    given, running = locals(), Running(client, store, progress)
+    options = Options(*(given[name] for name in Options._fields))
+    require_key(key)
+    truths = stock if isinstance(stock, Mapping) else {"": stock}
+    rules = rule if isinstance(rule, Mapping) else {type(rule).__name__: rule}
+    if not truths or not rules:
+        raise InputError(f"{'rule' if truths else 'stock'} is an empty mapping. Give it one entry or more.")
+    cases, scores = {name: _case(name, truth, rules, options) for name, truth in truths.items()}, {}
+    for truth, case in cases.items():
+        for name, loop in case.loops(key).items():
+            own = running if len(cases) == len(rules) == 1 else running.within(f"loop-{len(scores)}")
+            scores[(truth, name) if truths is stock else name] = score(_noted(loop, rules is rule and rules), key, own)
+    return Evaluations(scores) if truths is stock or rules is rule else scores.popitem()[1]
+
+
+def require_key(key: PRNGKeyArray) -> None:
     if key is None:
         raise InputError("key is None. Give one, such as key=jax.random.key(0).")
     coupling.checked_key(key)
-    length, runs = {"years": checked_count("years", years)}, {"replicates": checked_count("replicates", replicates)}
-    checked_count("substeps", substeps)
-    require_size("replicate years", runs | length)
-    require_size("array values", runs | {"lag": checked_count("lag", lag, least=0)})
-    start = first_year_after(stock)
-    stock, draws = uncertain(stock, replicates, jax.random.fold_in(key, _DRAWS))
-    if not coupling.checked_stock(stock).has_steady_state:
-        raise InputError(f"{type(stock).__name__} does not last from year to year. Use season or optimize.")
-    draws = jax.tree.map(lambda leaf: leaf[np.arange(replicates) % len(leaf)], draws)
-    spreads = 0.0 if process_error is None else process_error, observation_error, implementation_error
-    given = zip(ERRORS, spreads, strict=True)
-    errors = {name: _unless_zero(single(f"{name}_error", value, NONNEGATIVE)) for name, value in given}
-    if process_error is None and draws is not None:
-        errors["process"] = draws.process_error
-        draws = draws if draws.random is None else draws._replace(stock=draws.random, random=None)
-    by_year = checked_forcing(stock, forcing, years, start)
-    world = World(
-        stock.specialized(),
-        draws,
-        resumed(stock, ConstantF(0.0), initial, by_year)[0],
-        {name: spread for name, spread in errors.items() if spread is not None},
-        _unless_zero(single("autocorrelation", autocorrelation, _CORRELATION)),
-        coupling.checked_floor(stock, "risk_limit", risk_limit),
-        by_year,
-        _market(stock, price, cost),
-        years=int(years),
-        replicates=int(replicates),
-        lag=int(lag),
-        substeps=int(substeps),
-    )
-    _require_room(world)
-    with placed(replicates * scheme_of(stock).width(stock), world, rule, key):
-        if isinstance(rule, Mapping):
-            return _compared(world, rule, key)
-        return score(world, _checked(world, rule), key)
 
 
-def _market(stock: Any, price: Any, cost: Any) -> tuple[Price, Cost] | None:
-    if price is None and cost is not None:
-        raise InputError("cost needs a price, for each unit of biomass. Give both, or neither.")
-    return (
-        None
-        if price is None
-        else coupling.checked_market(stock, price, 0.0 if cost is None else cost, ConstantEffort(0.0))
-    )
+def _case(name: str, truth: PyTree, rules: Mapping[str, Plan], options: Options) -> Case:
+    own = dict(truth) if isinstance(truth, Mapping) else {"stock": truth}
+    try:
+        for keyword in own:
+            require_choice("A key", keyword, ["stock", *Options._fields])
+        if "stock" not in own:
+            raise InputError('It has no "stock". Give one, as in {"stock": fit, "creep": 0.02}.')
+        return Case.of(own.pop("stock"), rules, options._replace(**own))
+    except InputError as error:
+        raise (InputError(f'The truth "{name}": {error}') if name else error) from None
 
 
-def _require_room(world: World) -> None:
-    stock: Any = world.stock
-    size, steps = compartments(stock), {"substeps": world.substeps}
-    if scheme_of(stock).is_costly:
-        steps = {"1 / time_step": require_stops("time_step", stock.time_step, 1)}
-    if world.errors or world.draws is not None or stock.is_random:  # Otherwise one run serves every replicate.
-        size = {"replicates": world.replicates} | size
-    require_size("compartments", size)
-    require_size("updates", size | {"years": world.years} | steps)
+def _noted(loop: Loop, names: Mapping[str, Plan] | bool) -> Loop:
+    species = loop.world.stock.names or ()
+    if isinstance(names, bool) or len(species) < 2 or not set(names) <= set(species):
+        return loop
+    note = "Each of these rules was tried by itself on the whole stock. For one a species, use rules.BySpecies."
+    return loop._replace(about=dataclasses.replace(loop.about, notes=(*loop.about.notes, note)))
 
 
-def _unless_zero(number: Any) -> Any:
-    """None for a plain 0, so that no random numbers are drawn for it."""
-    return None if not isinstance(number, Tracer) and float(number) == 0 else number
+def placed_for(world: World, *inputs: PyTree) -> contextlib.AbstractContextManager:
+    width = _WIDTH_OF_A_REFIT if world.panel.refits else scheme_of(world.stock).width(world.stock)
+    return placed(world.replicates * width, world, *inputs)
 
 
-def _checked(world: World, rule: Any) -> Any:
-    rule = matched_rule(world.stock, rule)
-    if world.market is not None and not by_gears(rule):
-        raise InputError(
-            f"price and cost need the catch and the effort of each gear, which {type(rule).__name__} does not give. "
-            "Put it in rules.BySpecies, or use Quotas or ConstantEffort."
-        )
-    if by_gears(rule):
-        eqx.filter_eval_shape(View.mortality_from_effort, coupling.outline(world.stock)[0], rule.effort)
-        groups = {
-            "replicates": world.replicates,
-            "years": world.years,
-            "species": coupling.outline(world.stock)[1].size,
-        }
-        require_size("replicate years", groups)
-    return rule
-
-
-def _compared(world: World, rules: Mapping[str, Any], key: PRNGKeyArray) -> Evaluations:
-    scores = {name: score(world, _checked(world, rule), key) for name, rule in rules.items()}
-    if len(world.stock.names or ()) > 1 and set(rules) <= set(world.stock.names or ()):
-        note = "Each of these rules was tried by itself on the whole stock. For one a species, use rules.BySpecies."
-        scores = {name: dataclasses.replace(one, _notes=(*one._notes, note)) for name, one in scores.items()}
-    return Evaluations(scores)
-
-
-def score(world: World, rule: Rule, key: PRNGKeyArray) -> Evaluation:
-    return world.solved(lambda world: _score(world, rule, key))
+def score(loop: Loop, key: PRNGKeyArray, running: Running) -> Evaluation:
+    world, rule = loop.world, bare(loop.rule)
+    with placed_for(world, rule, key):
+        if running.wanted_for(world):
+            each = eqx.Partial(World.replicate, world.shared(), rule)
+            paths, ends = in_chunks(each, world, members_of(world, rule, key), running)
+            scored = _scored(world, rule, years_first(paths), ends)
+        else:
+            scored = world.solved(lambda world: _score(world, rule, key))
+    notes = *coupling.ungrouped(world.stock, "risk_limit applies"), *loop.about.notes
+    return dataclasses.replace(scored, rule=loop.rule, _about=dataclasses.replace(loop.about, notes=notes))
 
 
 @eqx.filter_jit
-def _score(world: World, rule: Rule, key: PRNGKeyArray) -> tuple[Evaluation, Bool[Array, ""]]:
-    paths, followed = world.run(rule, world.draw_noise(key, rule))
+def members_of(world: World, rule: Plan, key: PRNGKeyArray) -> Member:
+    return world.members(world.draw_noise(key, rule))
+
+
+@eqx.filter_jit
+def _score(world: World, rule: Plan, key: PRNGKeyArray) -> tuple[Evaluation, Bool[Array, ""]]:
+    scored = _scored(world, rule, *world.run(rule, world.draw_noise(key, rule)))
+    return scored, scored.status != "too_fast"
+
+
+@eqx.filter_jit
+def _scored(world: World, rule: Plan, paths: Paths, ends: Ends) -> Evaluation:
     numbers = [NONNEGATIVE.contains(x) for x in jax.tree.leaves((world.errors, world.initial))]
     numbers += [] if world.forcing is None else [world.forcing.valid(world.stock)]
-    sound = jnp.array(
-        [
-            jnp.all(x)
-            for x in (*numbers, SHARE.contains(world.risk_limit), in_domain(world.stock, rule, *(world.market or ())))
-        ]
-    )
-    figures = statistics(paths, world.risk_limit)
+    numbers += [(SHARE if world.risk_unit == "unfished" else NONNEGATIVE).contains(world.risk_limit)]
+    numbers += [] if world.unreported is None else [world.unreported > -1]
+    numbers += [one.frame.monitoring.valid() for one in world.panel.procedures if one is not None]
+    sound = jnp.array([jnp.all(x) for x in (*numbers, in_domain(world.stock, rule, *(world.market or ())))])
+    figures, errors = statistics(paths, world.risk_limit, world.risk_years)
     # What is not finite in any year stays so to the last.
-    finite = coupling.all_finite((figures, jax.tree.map(lambda rows: rows[-1], paths)))
-    status = Status.first(bad_input=~sound.all(), too_fast=~followed.all(), not_finite=~finite)
-    figures = all_nan_where(figures, ~status.ok)
-    notes = coupling.ungrouped(world.stock, "risk_limit applies")
-    about = {"risk_limit": world.risk_limit, "rule": rule, "_world": dataclasses.replace(world, adaptive=True)}
-    if paths.lowest is not None:
-        about["_worst"] = jnp.bincount(paths.lowest.ravel(), length=len(world.stock.names or ())).argmax()
-    arrays = {name: rows for name, rows in paths._asdict().items() if name not in ("safety", "lowest")}
-    return Evaluation(**figures, **arrays, **about, _notes=notes, status=status), status != "too_fast"
+    finite = coupling.all_finite((figures, errors, jax.tree.map(lambda rows: rows[-1], paths._replace(readings=()))))
+    status = Status.first(bad_input=~sound.all(), too_fast=~ends.followed.all(), not_finite=~finite)
+    figures, errors = all_nan_where((figures, errors), ~status.ok)
+    shown = {name: getattr(paths, name) for name in ("biomass", "spawning", "catch", "quota", "profit", "mixed")}
+    species = len(world.stock.names or ())
+    return Evaluation(
+        **figures,
+        **shown,
+        errors=errors,
+        risk_limit=jnp.asarray(world.risk_limit),
+        rule=rule,  # pyright: ignore[reportArgumentType]
+        _world=dataclasses.replace(world, adaptive=True),
+        _rest=paths._replace(**dict.fromkeys(shown), lowest=None),
+        _ends=ends,
+        _worst=None if paths.lowest is None else jnp.bincount(paths.lowest.ravel(), length=species).argmax(),
+        status=status,
+    )

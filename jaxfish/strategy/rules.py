@@ -9,6 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
+from jaxfish.advise.rule import AdviceRule
 from jaxfish.core.domains import nonnegative, positive, share
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Fishery, Own, Stock, View
@@ -138,6 +139,8 @@ def checked_rule(rule: Any) -> Rule:
             f"{type(rule).__name__} cannot be a part of another rule. Give each species its own, as in "
             'BySpecies({"Cod": Capped(rule)}, effort).'
         )
+    if isinstance(rule, AdviceRule):
+        raise InputError("An AdviceRule acts on an assessment. Give rules.Assessed(rule), which runs one each year.")
     if not isinstance(rule, Rule):
         raise InputError(
             f"rule is {rule!r}, which cannot set a quota from observations alone. "

@@ -13,6 +13,7 @@ from jaxfish.advise.ages.forecast import QUANTITIES, TARGETS, Course, basis_of, 
 from jaxfish.advise.ages.history import Chance, History, f_bar_weights, first_open_year, last_catch_year, reported_catch
 from jaxfish.advise.ages.long_term import LongTerm, long_term
 from jaxfish.advise.ages.per_recruit import per_recruit
+from jaxfish.core.arrays import Numeric
 from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import InputError, require_number
 from jaxfish.core.limits import LIMITS
@@ -103,6 +104,13 @@ def reference(data: CatchAtAge, history: History, ssb: Estimate, asked: Manageme
     return Reference(points, curve._replace(at_limit=still_rising), each, noisy, limits)
 
 
+def ruled_f(ssb: Numeric, f_target: Numeric, trigger: Numeric, b_lim: Numeric, rebuilding: Numeric) -> Numeric:
+    """The ICES rule. `rebuilding` is the most F that leaves the stock at Blim a year later."""
+    xp = namespace(ssb, f_target, trigger, b_lim, rebuilding)
+    f = f_target * xp.minimum(ssb / trigger, 1.0)
+    return xp.where(ssb < b_lim, xp.minimum(f, rebuilding), f)
+
+
 def advise(
     data: CatchAtAge, history: History, points: Mapping[str, Any], asked: Management
 ) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -132,10 +140,9 @@ def advise(
     # Under a trace only the advice is returned, and it needs no other option.
     needed = ("no fishing", "target F", "SSB to Blim") if is_traced((basis, points, each)) else options
     rows = {name: _option(run(*options[name])) for name in needed}
-    opening = rows["target F"]["ssb"]
-    f = f_target * xp.minimum(opening / trigger, 1.0)
-    rebuilding = xp.nan_to_num(rows["SSB to Blim"]["f_bar"], nan=xp.where(rows["no fishing"]["next_ssb"] > b_lim, f, 0))
-    f = xp.where(opening < b_lim, xp.minimum(f, rebuilding), f)
+    opening, to_limit = rows["target F"]["ssb"], rows["SSB to Blim"]["f_bar"]
+    beyond_reach = xp.where(rows["no fishing"]["next_ssb"] > b_lim, np.inf, 0.0)
+    f = ruled_f(opening, f_target, trigger, b_lim, xp.where(xp.isnan(to_limit), beyond_reach, to_limit))
     ruled = _option(course := run(_F_BAR, f))
     advice = {"catch": ruled["catch"], "year": asked.year, "f": ruled["f_bar"], "ssb": ruled["ssb"]}
     if is_traced(advice):
@@ -147,7 +154,10 @@ def advise(
     if not course.reached.all():
         reason = f"An interim_catch of {asked.interim_catch:g} is more than the stock can give, so there is no advice."
         return no_advice() | {"assumption": f"{reason} Check it."}, {}
-    words = {"rule": _in_words(float(opening), f, f_target, trigger, b_lim), "assumption": _between(first_open, asked)}
+    words = {
+        "rule": _in_words(float(opening), float(f), f_target, trigger, b_lim),
+        "assumption": _between(first_open, asked),
+    }
     if len(asked.points) < len(GIVEN_POINTS):
         unagreed = "It rests on reference points that are estimated here, and not agreed."
         words["assumption"] = " ".join(filter(None, [words["assumption"], unagreed]))

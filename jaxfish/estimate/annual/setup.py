@@ -39,7 +39,7 @@ def set_up(stock: Stock, data: Observations, settings: Settings, cut: Cut = Cut(
     indices = [rows_of(index, index.time < cut.indices - SAME_TIME) for index in whole.values()]
     # Padding lets other series share the compiled program. None will under `jit`.
     sizes = years + 1, sum(len(index.time) for index in whole.values()), len(whole)
-    if not is_traced(constant((stock, settings, values_of(data)))):
+    if settings.padded and not is_traced(constant((stock, settings, values_of(data)))):
         sizes = map(bucket, sizes, (_LEAST_NODES, common.LEAST_OBSERVATIONS, common.LEAST_SLOTS))
     (nodes, room, slots), every = sizes, list(data.abundance())
     by_number = common.numbered_settings(stock, settings, list(whole), every)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfish.core.arrays import Condition
 from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import InputError
 from jaxfish.core.runtime import SAFE_PROGRAMS
@@ -15,6 +16,9 @@ from jaxfish.estimate.catch_at_age import search
 from jaxfish.estimate.catch_at_age.likelihood import SHARP
 from jaxfish.estimate.catch_at_age.result import AgeFit
 from jaxfish.estimate.catch_at_age.setup import Setup, prepared, without_empty_years
+from jaxfish.estimate.likelihood import X
+from jaxfish.numerics.laplace.band import Rows
+from jaxfish.numerics.quasi_newton import Matrix
 
 _STORED = 1
 _MOST_VARIANCE = 1.0
@@ -52,12 +56,18 @@ def warmed(setup: Setup, data: CatchAtAge, earlier: AgeFit) -> Setup:
         raise InputError("start is a fit with other parameters or states. Give those that they share in a dict.")
     years = (np.arange(len(likelihood.guess)) + data.first_year - old.data.first_year).clip(0)
     guess = xp.asarray(old._report.states)[xp.minimum(years, old._likelihood.length - 1)]
+    return starting_from(setup, minimum.x, minimum.covariance, guess, old.ok)
+
+
+def starting_from(setup: Setup, x: X, covariance: Matrix, states: Rows, sound: Condition) -> Setup:
+    """From these parameters, their covariance and these states, if they are `sound`."""
+    likelihood, given, xp = setup.likelihood, setup.likelihood.parameters, namespace(setup, x, states, sound)
     # A parameter that had run off to where it did not matter could not find its way back, so it starts afresh.
-    variance = xp.diag(minimum.covariance)
-    kept = old.ok & ~given.fixed & (variance > 0) & ~(search.may_vanish(likelihood) & (variance > _MOST_VARIANCE))
-    metric = xp.where(xp.outer(kept, kept), minimum.covariance, setup.metric * xp.outer(~kept, ~kept))
-    parameters = given.starting_at(xp.where(kept, minimum.x, given.values))
-    guess = xp.where(old.ok, guess, likelihood.guess)
+    variance = xp.diag(covariance)
+    kept = sound & ~given.fixed & (variance > 0) & ~(search.may_vanish(likelihood) & (variance > _MOST_VARIANCE))
+    metric = xp.where(xp.outer(kept, kept), covariance, setup.metric * xp.outer(~kept, ~kept))
+    parameters = given.starting_at(xp.where(kept, x, given.values))
+    guess = xp.where(sound, states, likelihood.guess)
     return Setup(dataclasses.replace(likelihood, parameters=parameters, guess=guess), metric)
 
 

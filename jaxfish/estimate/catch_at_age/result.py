@@ -176,9 +176,7 @@ class AgeFit(Fit):
         """A row of `states`, and its covariance with the uncertainty of the parameters included."""
         if year not in self.years:
             raise InputError(f"year is {year!r}, but the model runs from {self.years[0]} to {self.years[-1]}.")
-        minimum, row = self._found.minimum, int(year - self.years[0])
-        slopes = minimum.slopes[0][:, row]
-        covariance = self._found.covariances[row] + slopes.T @ minimum.covariance @ slopes
+        covariance = self._found.state_covariance(row := int(year - self.years[0]))
         return self.states[row], gradient_unknown(namespace(self).where(self.ok, covariance, np.nan), self._report)
 
     def paths(self) -> "pd.DataFrame":

@@ -48,6 +48,11 @@ class Found(NamedTuple):
     rounding: Scalar
     """See `AgeLikelihood`."""
 
+    def state_covariance(self, row: int | Int[Array, ""]) -> Float[Array, "size size"]:
+        """Of one year's state, with the uncertainty of the parameters included."""
+        slopes = self.minimum.slopes[0][:, row]
+        return self.covariances[row] + slopes.T @ self.minimum.covariance @ slopes
+
 
 def _report(likelihood: AgeLikelihood, value: Scalar, x: X, states: Rows) -> Report:
     return Report(value, x, states, likelihood.log_paths(states), *likelihood.joint(x).predictions(states))

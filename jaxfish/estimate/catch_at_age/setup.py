@@ -54,7 +54,7 @@ def _design(data: CatchAtAge) -> Design:
     return Design(settings, tuple(fleet._replace(name="") for fleet in data.fleets))
 
 
-def _likelihood(data: CatchAtAge) -> AgeLikelihood:
+def likelihood_of(data: CatchAtAge) -> AgeLikelihood:
     """With no parameters yet. The years are padded, so that most new years need no new program."""
     xp, design, settings, count = namespace(data), _design(data), data.settings, len(data.years)
     years = _YEARS_A_SIZE * math.ceil(count / _YEARS_A_SIZE)
@@ -138,7 +138,7 @@ def _limited(parameters: Parameters, design: Design) -> Parameters:
 
 def prepared(data: CatchAtAge, fixed: Mapping[str, Any] | None = None, start: Mapping[str, Any] | None = None) -> Setup:
     """A parameter that no data bear on, as after a peel, stays at its start."""
-    likelihood = _likelihood(data)
+    likelihood = likelihood_of(data)
     xp, usual = namespace(likelihood), starts(constant(likelihood), data.settings)
     model = Coefficients(**{name: value + xp.zeros(len(information)) for name, (value, information) in usual.items()})
     parameters = _limited(

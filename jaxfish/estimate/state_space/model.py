@@ -46,8 +46,8 @@ DRAWN, SHARED_OUT, RUNNING = range(3)
 """The kinds of step. The first depletion is drawn, and where there are several states it is then shared out."""
 LEAST_SB = 2e-4
 """Below this a penalty rises. An index that is another model's output would take sb down until rounding rules."""
-_FREEDOM = 4.0  # Of Student's t.
-_T_OVER_NORMAL = math.lgamma(_FREEDOM / 2) - math.lgamma((_FREEDOM + 1) / 2) + math.log(_FREEDOM / 2) / 2
+FREEDOM = 4.0  # Of Student's t.
+_T_OVER_NORMAL = math.lgamma(FREEDOM / 2) - math.lgamma((FREEDOM + 1) / 2) + math.log(FREEDOM / 2) / 2
 _TRACE = 1e-12  # Of unfished. It keeps finite the log of an age that the turn of the year has emptied.
 
 
@@ -163,7 +163,7 @@ class Dynamics(Chain):
             fall = (wide - 1) * z**2 / 2
             narrow = share * (1 - wide) * exprel(fall) * logrel(share * jnp.expm1(fall))
             return z * jnp.where(observation.robust, jnp.sqrt(wide + narrow), 1.0)
-        return z * jnp.sqrt((1 + 1 / _FREEDOM) * logrel(z**2 / _FREEDOM)) if self.heavy_tails else z
+        return z * jnp.sqrt((1 + 1 / FREEDOM) * logrel(z**2 / FREEDOM)) if self.heavy_tails else z
 
 
 class Levels(NamedTuple):

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from jaxfish.core.arrays import Condition, EitherArray
 from jaxfish.core.domains import REAL
 from jaxfish.core.parameters import Parameters
 from jaxfish.core.traces import kept_jit
@@ -28,7 +29,7 @@ SAME_OPTIMUM = 0.01
 ANCHOR = (0.8, 1.0)
 _LONG_UNSEEN = 10
 _MOST_LOG_F, _LEAST_LOG_START = math.log(16), math.log(1e-3)
-_BUDGET = 300
+BUDGET = 300
 
 Member = tuple[StateSpace, X, Any, Probe, Any]
 """The arguments of `descend`."""
@@ -52,12 +53,16 @@ def descend(likelihood: StateSpace, x: X, metric: Matrix, probe: Probe, budget: 
 
     (nodes, size), valid = likelihood.guess.shape, likelihood.valid()
     first = Hidden(likelihood.guess, jnp.zeros((nodes, 2, 2)), jnp.zeros((size, size)))
+    return minimize(objective, x, first, metric, deviations(likelihood), budget)
+
+
+def deviations(likelihood: StateSpace) -> Bool[Array, " parameters"]:
+    """Which parameters are standard deviations."""
     labels = likelihood.parameters.labels
-    is_deviation = np.array([name.startswith("s") for name in labels]) & (np.arange(len(labels)) >= likelihood.own)
-    return minimize(objective, x, first, metric, jnp.asarray(is_deviation), budget)
+    return jnp.array([name.startswith("s") and i >= likelihood.own for i, name in enumerate(labels)])
 
 
-def _objective_alone(likelihood: StateSpace) -> Probe:
+def objective_alone(likelihood: StateSpace) -> Probe:
     return Probe(np.ones(()), *np.zeros((2, likelihood.guess.shape[1])))
 
 
@@ -69,7 +74,7 @@ def moving(likelihood: StateSpace, peak: Peak) -> X:
 def evaluation(likelihood: StateSpace, near: Peak, x: X, probe: Probe | None = None) -> Member:
     """To only evaluate at `x`, with the states starting from those of another point."""
     warm = dataclasses.replace(likelihood, guess=near.at.extra.states)
-    return warm, x, np.zeros(near.hessian.shape), probe or _objective_alone(likelihood), np.asarray(0)
+    return warm, x, np.zeros(near.hessian.shape), probe or objective_alone(likelihood), np.asarray(0)
 
 
 def with_more_data(likelihood: StateSpace, old: StateSpace, peak: Peak) -> Peak:
@@ -77,7 +82,7 @@ def with_more_data(likelihood: StateSpace, old: StateSpace, peak: Peak) -> Peak:
     rows = np.arange(len(likelihood.guess))
     guess = peak.at.extra.states[namespace(old.length).minimum(rows, old.length - 1)]
     warm, metric = dataclasses.replace(likelihood, guess=guess), np.diag(1.0 * ~likelihood.parameters.fixed)
-    new = refits.run(descend, warm, peak.x, metric, _objective_alone(likelihood), np.asarray(0))
+    new = refits.run(descend, warm, peak.x, metric, objective_alone(likelihood), np.asarray(0))
     # Away from its own optimum the objective need not curve upward. The fit's own curvature then stands.
     hessian, covariance = choose(new.definite, (new.hessian, new.covariance), (peak.hessian, peak.covariance))
     converged = peak.converged & namespace(new).isfinite(new.hessian).all()
@@ -92,9 +97,12 @@ def objective(peak: Peak) -> Any:
 def credible(calendar: Calendar, peak: Peak) -> Bool[Any, ""]:
     """Small early catches can also be fitted by a trace of fish under an enormous F, where the steps are too long."""
     report = peak.at.outputs[0]
-    biomass, f = report.paths[:, calendar.nodes]
-    log_depletion = biomass - report.log_unfished
-    above_floor = log_depletion.min() > math.log(2 * calendar.floor) if calendar.floor else True
+    return credible_paths(report.paths[:, calendar.nodes], report.log_unfished, calendar.floor)
+
+
+def credible_paths(paths: Float[EitherArray, "2 nodes"], log_unfished: Scalar, floor: float) -> Condition:
+    log_depletion, f = paths[0] - log_unfished, paths[1]
+    above_floor = log_depletion.min() > math.log(2 * floor) if floor else True
     return (f.max() < _MOST_LOG_F) & (log_depletion[0] > _LEAST_LOG_START) & above_floor
 
 
@@ -132,7 +140,7 @@ class Starts(NamedTuple):
 
     def member(self, likelihood: StateSpace, i: Any) -> Member:
         warm = dataclasses.replace(likelihood, guess=self.guess[i])
-        return warm, self.x[i], self.metric, _objective_alone(likelihood), np.asarray(_BUDGET)
+        return warm, self.x[i], self.metric, objective_alone(likelihood), np.asarray(BUDGET)
 
 
 class Spread(NamedTuple):

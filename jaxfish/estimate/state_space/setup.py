@@ -75,6 +75,8 @@ class Settings(NamedTuple):
     added_error: Any = None
     shared: Sequence[str] = ()
     forcing: Forcing | None = None
+    padded: bool = True
+    """Whether the arrays may be padded, so that other series share the compiled program."""
 
 
 class Cut(NamedTuple):
@@ -237,7 +239,7 @@ def set_up(stock: Stock, data: Observations, settings: Settings, cut: Cut = Cut(
     starts = before + data.periods() * round(data.step / h)
     ends = starts + np.round(data.lengths / h).astype(int)
     # Padding lets other series share the compiled program. None will under `jit`, and with many states it is costly.
-    roomy = states == 1 and not is_traced(constant((stock, settings, values_of(data))))
+    roomy = settings.padded and states == 1 and not is_traced(constant((stock, settings, values_of(data))))
     slots = bucket(len(indices), LEAST_SLOTS) if roomy else max(len(indices), 1)
     by_name = numbered_settings(stock, settings, list(indices), list(data.indices))
     given, names = checked_parameters(stock, by_name, len(indices), effort, slots)

@@ -1,0 +1,1 @@
+"""A control rule with a real assessment inside the closed loop."""
