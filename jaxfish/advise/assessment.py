@@ -260,7 +260,7 @@ def _row(one: Assessment) -> dict[str, float | str | bool]:
     }
 
 
-def plain(value: Any) -> Any:
+def plain(value: PyTree) -> Any:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()
     if isinstance(value, Mapping):

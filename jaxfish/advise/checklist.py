@@ -4,13 +4,14 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from jaxfish.advise.records import ChecklistItem, Retrospective, Verdict
 from jaxfish.estimate.intervals import Estimate
 
 LONG_LIVED_RHO = (-0.15, 0.20)
 _Reading = tuple[bool | None, str]
 
 
-def ices_checklist(estimates: Mapping[str, Estimate], diagnostics: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def ices_checklist(estimates: Mapping[str, Estimate], diagnostics: Mapping[str, Any]) -> dict[str, ChecklistItem]:
     """Each item's `criterion`, whether it `passed` as ICES reads it, and the `finding`. None is for an item not run.
 
     Where our own check is another test, `ours` holds its `passed` and `finding`. It needs no fit, so a saved
@@ -21,8 +22,9 @@ def ices_checklist(estimates: Mapping[str, Estimate], diagnostics: Mapping[str, 
     def ours(name: str) -> _Reading:
         return (checks[name]["passed"], checks[name]["finding"]) if name in checks else (None, "")
 
-    def item(criterion: str, reading: _Reading, differs_from: str = "") -> dict[str, Any]:
-        own = dict(zip(("passed", "finding"), ours(differs_from), strict=True)) if differs_from in checks else None
+    def item(criterion: str, reading: _Reading, differs_from: str = "") -> ChecklistItem:
+        passed, finding = ours(differs_from)
+        own = Verdict(passed=passed, finding=finding) if differs_from in checks else None
         return {"criterion": criterion, "passed": reading[0], "finding": reading[1], "ours": own}
 
     converged, not_run = checks["convergence"]["passed"], (None, "")
@@ -43,7 +45,7 @@ def _variances(estimates: Mapping[str, Estimate]) -> _Reading:
     return not unbounded, f"{len(estimates) - unbounded} of {len(estimates)} estimates have finite limits."
 
 
-def _retrospective(found: Mapping[str, Any]) -> _Reading:
+def _retrospective(found: Retrospective) -> _Reading:
     (low, high), peels = LONG_LIVED_RHO, len(found["peels"])
     if not (converged := sum(peel["converged"] for peel in found["peels"])):
         return False, f"None of the {peels} peels converged."

@@ -16,6 +16,7 @@ from jaxfish.core import doors
 from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.observations import Observations
+from jaxfish.core.plain import Json
 from jaxfish.core.runtime import cores
 from jaxfish.core.series import in_years
 from jaxfish.core.tracing import is_traced
@@ -29,7 +30,7 @@ Run = tuple[Observations | CatchAtAge | InputError, dict[str, Any]]
 """The data, or why they could not be read, and the keywords of `assess`."""
 
 
-def _basis(one: Assessment) -> dict[str, Any] | None:
+def _basis(one: Assessment) -> Mapping[str, Json] | None:
     """What must be the same for two objectives to be on one scale. None if the fit has no objective to compare."""
     if not one.ok or one.data is None or not math.isfinite(one.objective):
         return None

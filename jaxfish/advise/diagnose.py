@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxfish.advise.checklist import ices_checklist
 from jaxfish.advise.influence import elasticities
 from jaxfish.advise.options import Advice, Management, advise, advise_from_sample, compiling_ahead
 from jaxfish.advise.production import AnnualProductionFit, ProductionFit, prepared
+from jaxfish.advise.records import AboutSample, Check, Hindcast, Residuals, Restart, Retrospective
 from jaxfish.core.arrays import Condition
 from jaxfish.core.errors import InputError
 from jaxfish.core.observations import Observations
@@ -105,13 +106,6 @@ class Plan(NamedTuple):
         return plain._replace(warnings=(*plain.warnings, note))
 
 
-class Check(TypedDict):
-    passed: bool | None
-    """None if it could not be run."""
-    finding: str
-    remedy: str
-
-
 def judged(passed: Condition | None, finding: str, remedy: str) -> Check:
     return {"passed": None if passed is None else bool(passed), "finding": finding, "remedy": remedy}
 
@@ -145,7 +139,7 @@ def _diagnose(
     checks |= {"precision": _precision(shown), "production_curve": _production_curve(shown)}
     found |= {"reference_points": "stochastic" if fit.stochastic else "deterministic", "kobe": kobe.quadrants(shown)}
     if plan.diagnostics != "none":
-        found["restarts"] = _optima(fit, setup, searched, advice.values, plan)
+        found["restarts"] = _optima(fit, setup, searched, advice.values["catch"], plan)
         found["runs"] = {name: residuals.runs_test(index.residual) for name, index in shown.indices.items()}
         checks |= {"restarts": _restarts(fit, found["restarts"]), "runs": _runs(found["runs"])}
     if plan.diagnostics == "full":
@@ -169,7 +163,7 @@ def _diagnose(
 
 def _about_sample(
     sample: posterior.Posterior, shown: StateSpaceFit, mode: StateSpaceFit, catch: float | None
-) -> dict[str, Any]:
+) -> AboutSample:
     return {
         "chains": len(sample.diverging),
         "draws": sample.diverging.size,
@@ -181,7 +175,7 @@ def _about_sample(
     }
 
 
-def _beside_laplace(about: dict[str, Any]) -> str:
+def _beside_laplace(about: AboutSample) -> str:
     words = {"msy": "MSY", "k": "K", "r": "r", "b_over_bmsy": "B/Bmsy", "f_over_fmsy": "F/Fmsy"}
     gaps = ", ".join(
         f"{about['laplace_gap'][x]:+.1%} in {word}" for x, word in words.items() if x in about["laplace_gap"]
@@ -216,21 +210,22 @@ def _production_curve(fit: StateSpaceFit) -> Check:
     return judged(0.1 <= share <= 0.9, f"Bmsy/K is {share:.2f}. From 0.1 to 0.9 passes.", remedy)
 
 
-def _optima(
-    fit: StateSpaceFit, setup: Setup, searched: search.Found, advice: dict[str, Any], plan: Plan
-) -> list[dict[str, Any]]:
+def _optima(fit: StateSpaceFit, setup: Setup, searched: search.Found, catch: float | None, plan: Plan) -> list[Restart]:
     """Each distinct end of a descent, with how many starts led there. The fit's own is first."""
 
-    def row(one: StateSpaceFit, catch: float | None) -> dict[str, Any]:
-        credible = bool(search.credible(setup.calendar, one._peak))
-        head = {"objective": one.objective, "starts": 0, "converged": one.ok, "credible": credible}
-        return (
-            head
-            | {name: one.estimates[name].value for name in ("msy", "b_over_bmsy", "f_over_fmsy")}
-            | {"catch": catch}
+    def row(one: StateSpaceFit, catch: float | None) -> Restart:
+        return Restart(
+            objective=one.objective,
+            starts=0,
+            converged=one.ok,
+            credible=bool(search.credible(setup.calendar, one._peak)),
+            msy=one.estimates["msy"].value,
+            b_over_bmsy=one.estimates["b_over_bmsy"].value,
+            f_over_fmsy=one.estimates["f_over_fmsy"].value,
+            catch=catch,
         )
 
-    rows = [row(fit, advice["catch"])]
+    rows = [row(fit, catch)]
     for peak in (peak for peak in searched.peaks if math.isfinite(peak.at.value)):
         same = next((x for x in rows if abs(x["objective"] - peak.at.value) < search.SAME_OPTIMUM), None)
         if same is None:
@@ -240,7 +235,7 @@ def _optima(
     return rows
 
 
-def _restarts(fit: StateSpaceFit, optima: list[dict[str, Any]]) -> Check:
+def _restarts(fit: StateSpaceFit, optima: list[Restart]) -> Check:
     best, starts = optima[0], sum(row["starts"] for row in optima)
     rivals = [
         row
@@ -269,7 +264,7 @@ def _runs(chances: dict[str, float | None]) -> Check:
     return judged(passed, finding, "Look for a change in catchability, and split that index there.")
 
 
-def _residuals(series: dict[str, Any], could_be_heavier: bool) -> Check:
+def _residuals(series: dict[str, Residuals], could_be_heavier: bool) -> Check:
     kinds = {"bias": "bias", "autocorrelation": "autocorrelation", "normality": "non-normality"}
     passed, failed = _low(
         {f"{word} in {name}": one[kind] for name, one in series.items() for kind, word in kinds.items()}
@@ -279,7 +274,7 @@ def _residuals(series: dict[str, Any], could_be_heavier: bool) -> Check:
     return judged(passed, finding, f"Check the data for outliers and breaks.{also}")
 
 
-def _retrospective(fit: StateSpaceFit, found: dict[str, Any]) -> Check:
+def _retrospective(fit: StateSpaceFit, found: Retrospective) -> Check:
     (b, f), lost = found["rho"].values(), sum(not row["converged"] for row in found["peels"])
     finding = (
         f"Mohn's rho is {b:.2f} for B/Bmsy and {f:.2f} for F/Fmsy. From {_RHO[0]} to {_RHO[1]:.2f} passes."
@@ -291,7 +286,7 @@ def _retrospective(fit: StateSpaceFit, found: dict[str, Any]) -> Check:
     return judged(passed, finding.strip(), f"The status moves as years are added. {fit._remedy('r', shape=True)}")
 
 
-def _hindcast(scores: dict[str, Any]) -> Check:
+def _hindcast(scores: dict[str, Hindcast]) -> Check:
     if not scores:
         return judged(None, "No index has values to predict in the last years.", "")
     finding = ", ".join(f"{one['mase']:.2f} for {name}" for name, one in scores.items())

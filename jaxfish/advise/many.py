@@ -8,7 +8,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxtyping import PyTree
 
@@ -21,10 +21,14 @@ from jaxfish.core import doors
 from jaxfish.core.errors import InputError
 from jaxfish.core.observations import Observations
 from jaxfish.core.placement import on_accelerator
+from jaxfish.core.plain import Json
 from jaxfish.core.runtime import cores
 from jaxfish.core.status import Status
 from jaxfish.estimate import refits
 from jaxfish.estimate.intervals import Estimate
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Member = Observations | InputError
 """A stock's data, or why they could not be read."""
@@ -47,7 +51,7 @@ def _in_place(attempt: Attempt, task: tuple[int, tuple[str, Member]]) -> tuple[i
     return task[0], attempt(*task[1])
 
 
-def _as_document(attempt: Attempt, task: tuple[int, tuple[str, Member]]) -> tuple[int, dict[str, Any]]:
+def _as_document(attempt: Attempt, task: tuple[int, tuple[str, Member]]) -> tuple[int, dict[str, Json]]:
     """Plain data, which is far smaller to send than a fit."""
     return task[0], doors.files().document(attempt(*task[1]))
 
@@ -56,7 +60,7 @@ def assess_many(
     attempt: Attempt,
     stocks: Mapping[str, Member],
     settings: dict[str, Any],
-    client: Any,
+    client: "Client | None",
     store: str | os.PathLike | None,
     progress: bool | None,
 ) -> Assessments:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxfish.advise.production import prepared
+from jaxfish.advise.records import Hindcast, Retrospective
 from jaxfish.core.errors import InputError
 from jaxfish.estimate import refits
 from jaxfish.estimate.likelihood import SAME_TIME, numbered
@@ -50,12 +51,12 @@ def _annual(fit: StateSpaceFit) -> dict[str, np.ndarray]:
     return {"year": fit.times[whole][::each]} | dict(zip(PATHS[2:], paths.reshape(2, -1, each).mean(-1), strict=True))
 
 
-def retrospective(fit: StateSpaceFit, settings: Settings, peels: int, threads: int) -> dict[str, Any]:
+def retrospective(fit: StateSpaceFit, settings: Settings, peels: int, threads: int) -> Retrospective:
     full, end, h = _annual(fit), fit.times[fit._calendar.end], fit._calendar.h
     # A peel's indices run as far past its catches as the whole data's do.
     reach = h * any(index.time[-1] >= end - h * SAME_TIME for index in fit.indices.values())
     cuts = [Cut(end - dropped, fit.times[-1] - dropped + reach) for dropped in range(1, peels + 1)]
-    rows = [
+    rows: list[Any] = [
         {"dropped": dropped, "converged": peel is not None} | (_annual(peel) if peel else {})
         for dropped, peel in enumerate(_refitted(fit, settings, cuts, threads), 1)
     ]
@@ -71,7 +72,7 @@ def retrospective(fit: StateSpaceFit, settings: Settings, peels: int, threads: i
     }
 
 
-def hindcast(fit: StateSpaceFit, settings: Settings, years: int, threads: int) -> dict[str, Any]:
+def hindcast(fit: StateSpaceFit, settings: Settings, years: int, threads: int) -> dict[str, Hindcast]:
     """For each index, its MASE and the predictions behind it."""
 
     def within(time: np.ndarray, first: float) -> np.ndarray:

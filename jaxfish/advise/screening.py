@@ -12,7 +12,7 @@ from jaxfish.advise.assessment import REPORTED, Findings
 from jaxfish.advise.rule import ICES, AdviceRule, fields_of
 from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.observations import Observations
-from jaxfish.core.parameters import checked_prior
+from jaxfish.core.parameters import Prior, checked_prior
 from jaxfish.core.tracing import constant, is_traced, namespace
 from jaxfish.estimate.fit import fit
 from jaxfish.estimate.intervals import exactly
@@ -41,7 +41,7 @@ class Screening(NamedTuple):
 
     def check(self) -> None:
         """Catch a mistake once, and not once for each stock of a batch."""
-        priors: Mapping[str, Any] = self.options["priors"] or {}
+        priors: Mapping[str, Prior] = self.options["priors"] or {}
         for name, prior in priors.items():
             if self.values.get(name) is not None:
                 word = "shape" if name == "n" else name

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from jaxfish.advise import understood
@@ -13,8 +14,10 @@ from jaxfish.advise.ages.assessment import HEADLINE, AgeAssessment
 from jaxfish.advise.assessment import Assessment, Assessments
 from jaxfish.advise.checklist import ices_checklist
 from jaxfish.advise.labels import index_names, label, labelled
+from jaxfish.advise.records import Verdict
 from jaxfish.advise.yearly import yearly
 
+K = TypeVar("K", str, int)
 Tables = dict[str, pd.DataFrame]
 _STATUS = ("b_over_bmsy", "f_over_fmsy")
 _MIXING = ("r_hat", "effective_size", "laplace_gap")
@@ -98,7 +101,7 @@ def _from_fit(one: Assessment, indices: Sequence[str]) -> Tables:
 
 
 def _checks(one: Assessment, indices: Sequence[str]) -> Tables:
-    def reading(check: Mapping[str, Any] | None) -> tuple[str, str]:
+    def reading(check: Verdict | None) -> tuple[str, str]:
         if check is None:
             return "", ""
         return {True: "passes", False: "fails", None: "not run"}[check["passed"]], labelled(check["finding"], indices)
@@ -114,7 +117,7 @@ def _checks(one: Assessment, indices: Sequence[str]) -> Tables:
     }
 
 
-def _stack(key: str, groups: Mapping[Any, Mapping[str, Any]], columns: Sequence[str]) -> pd.DataFrame:
+def _stack(key: str, groups: Mapping[K, Mapping[str, npt.ArrayLike]], columns: Sequence[str]) -> pd.DataFrame:
     """Once saved, an array is a list with None for NaN."""
     frames = [
         pd.DataFrame({key: name} | {column: np.array(group[column], float) for column in columns})
@@ -154,7 +157,7 @@ def _diagnostics(found: Mapping[str, Any], indices: Sequence[str]) -> Tables:
     return made
 
 
-def _tested(name: str, series: Mapping[str, Any]) -> dict[str, Any]:
+def _tested(name: str, series: Mapping[str, Any]) -> dict[str, str | float]:
     values = pd.Series(series["residual"], dtype=float).dropna()
     row = {"series": name, "values": len(values), "mean": values.mean(), "sd": values.std()}
     return row | {f"p_{test}": _number(series[test]) for test in _TESTS}

@@ -3,16 +3,17 @@
 import itertools
 import json
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 import scipy.special
 from jaxtyping import Float
 
 from jaxfish.advise.assessment import Assessment, plain
 from jaxfish.advise.labels import label
+from jaxfish.core.plain import Json
 from jaxfish.estimate.annual.result import AnnualFit
 from jaxfish.estimate.intervals import Estimate, exp, normal_quantile, wald
 from jaxfish.estimate.names import numbered
@@ -34,7 +35,7 @@ _PRIORS = [
 ]
 
 
-def _words(value: Any, indices: Sequence[str] = ()) -> str:
+def _words(value: Json, indices: Sequence[str] = ()) -> str:
     if isinstance(value, Mapping):
         keys = (label(key, indices) if key[-1:].isdigit() else key for key in value)
         return "; ".join(f"{key} = {_words(item)}" for key, item in zip(keys, value.values(), strict=True)) or "none"
@@ -95,7 +96,7 @@ def priors(one: Assessment, indices: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame([{"name": label(name, indices)} | row for name, row in rows.items()], columns=_PRIORS)
 
 
-def _annual_priors(fit: AnnualFit, asked: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def _annual_priors(fit: AnnualFit, asked: Collection[str]) -> dict[str, dict[str, str | float]]:
     """The priors that are not lognormal, and which parameters take another's value."""
     likelihood, labels, found = fit._likelihood, fit._likelihood.parameters.labels, {}
     for i, (name, (shape, rate)) in enumerate(zip(labels, likelihood.gamma.T, strict=True)):
@@ -126,7 +127,7 @@ def observations(fit: StateSpaceFit | ObservationErrorFit) -> pd.DataFrame:
             observed.weight[order],
         )
         gaps = np.asarray((fit._sample or fit._peak.at.outputs[0]).gaps)
-        parts: list[Any] = [(names, times, values, gaps[order], 1 / factors)]
+        parts: list[tuple[npt.ArrayLike, ...]] = [(names, times, values, gaps[order], 1 / factors)]
         if isinstance(fit, AnnualFit):  # Its catches are no observations of the chain.
             catches, scaled = fit.catches, fit.data.catch_factor
             scaled = 1.0 if scaled is None else scaled[np.searchsorted(fit.data.time, catches.time, "right") - 1]

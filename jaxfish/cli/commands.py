@@ -4,7 +4,7 @@ import collections
 import contextlib
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,10 +21,12 @@ from jaxfish.core.errors import InputError, extra
 from jaxfish.core.files import is_same, require_distinct, require_writable, whole
 from jaxfish.core.limits import checked_count
 from jaxfish.core.observations import Observations
+from jaxfish.core.plain import Json
 from jaxfish.io import example
 from jaxfish.io.write import Cell, write_csv, write_rows
 
 if TYPE_CHECKING:
+    from distributed import Client
     from matplotlib.figure import Figure
 
 _FIGURE_TYPES = (".png", ".pdf", ".svg")
@@ -74,7 +76,7 @@ class Cluster(NamedTuple):
     workers: int | None
     scheduler: str | None
 
-    def client(self) -> contextlib.AbstractContextManager[Any]:
+    def client(self) -> "contextlib.AbstractContextManager[Client | None]":
         workers, scheduler = self
         if scheduler is None:
             count = None if workers is None else checked_count("workers", workers, "--workers")
@@ -175,7 +177,7 @@ def deplete(file: Path, columns: dict[str, Any], options: dict[str, Any], output
     return 0 if result.ok else 1
 
 
-def _understood(data: Observations) -> dict[str, Any]:
+def _understood(data: Observations) -> dict[str, Json]:
     def series(time: np.ndarray, value: np.ndarray) -> dict[str, list[float]]:
         return {"time": time[~np.isnan(value)].tolist(), "value": value[~np.isnan(value)].tolist()}
 
@@ -187,7 +189,7 @@ def _understood(data: Observations) -> dict[str, Any]:
     }
 
 
-def _understood_ages(data: CatchAtAge) -> dict[str, Any]:
+def _understood_ages(data: CatchAtAge) -> Mapping[str, Json]:
     about = {"years": data.years.tolist(), "ages": data.ages.tolist()}
     return about | data.to_dict() | {"notes": [*data.notes, *data.warnings]}
 

@@ -1,9 +1,10 @@
 """Flags of the form NAME=VALUE, as the keywords of a verb."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 from jaxfish.core.errors import InputError
+from jaxfish.core.plain import Json
 
 T = TypeVar("T")
 _SAMS = ("log", "rec_pars", "itrans", "transf", "sigmaObs", "predVar")
@@ -56,7 +57,7 @@ def fixed(given: Sequence[str]) -> dict[str, float | list[float]]:
     return lists("--fix", sams, "logSdLogN[1]=-2") | ours
 
 
-def settings(given: Sequence[str]) -> dict[str, Any] | None:
+def settings(given: Sequence[str]) -> Mapping[str, Json] | None:
     """SAM's, with commas or blanks between the values, and semicolons between the rows of a matrix."""
 
     def cell(word: str) -> float | str:

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jaxfish.core import doors
-from jaxfish.core.arrays import Condition
+from jaxfish.core.arrays import Condition, EitherArray
 from jaxfish.core.errors import InputError, listing, require_choice, require_number
 from jaxfish.core.status import Status
 from jaxfish.core.tracing import is_traced, namespace
@@ -271,7 +272,7 @@ def relative_errors(index: Index) -> np.ndarray:
     return errors if index.factor is None else errors * index.factor
 
 
-def values_of(data: Observations) -> dict[str, Any]:
+def values_of(data: Observations) -> dict[str, PyTree[EitherArray]]:
     """The arguments of `with_values` that give these data."""
     indices = {name: index.value for name, index in data.indices.items()}
     return {"catch": data.catch, "indices": indices, "effort": data.effort}

@@ -18,7 +18,8 @@ from jaxfish.core.arrays import EitherArray
 from jaxfish.core.domains import POSITIVE
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.forcing import Forcing
-from jaxfish.core.interfaces import Fishery
+from jaxfish.core.interfaces import Fishery, Stock
+from jaxfish.core.labels import TableSource
 from jaxfish.core.maths import all_nan_where
 from jaxfish.core.model import Bounds, replace
 from jaxfish.core.parameters import Parameters, Prior, traced_or_number
@@ -227,7 +228,7 @@ def _with_finite_r_max(stock: Any) -> Any:
 
 
 def _parameters(
-    stock: Any, free: str | Iterable[str], priors: Mapping[str, Prior | None], bounds: Mapping[str, Bounds]
+    stock: Stock, free: str | Iterable[str], priors: Mapping[str, Prior | None], bounds: Mapping[str, Bounds]
 ) -> Parameters:
     names = [name.replace("R_max", "r_max") for name in ([free] if isinstance(free, str) else free)]
     given = Parameters.of(stock, names, element_names=stock.element_names)
@@ -246,7 +247,7 @@ def _parameters(
 
 def calibrate(
     stock: Any,
-    source: Any,
+    source: TableSource | Array,
     free: str | Iterable[str],
     fishery: Fishery | None,
     priors: Mapping[str, Prior | None],

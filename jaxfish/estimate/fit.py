@@ -187,13 +187,13 @@ def _at_given(likelihood: ObservationError) -> tuple[Scalar, Scalar, Bool[Array,
     return nan_where(likelihood.value(x), ~likelihood.valid() | unstable), rate, unstable
 
 
-def _for_state_space(method: str, **given: Any) -> dict[str, Any]:
+def _for_state_space(method: str, **given: Any) -> any_stock.Extras:
     """Those that were given, if the method has a use for them."""
     given = {name: value for name, value in given.items() if value is not None}
     allowed = given if method == any_stock.ANNUAL else ["fixed"] * (method in any_stock.METHODS)
     if misplaced := [name for name in given if name not in allowed]:
         raise InputError(f"{listing(misplaced)} cannot be set for the {method} method. Leave it out, or change method.")
-    return given
+    return any_stock.Extras(**given)
 
 
 def _checked(stock: Stock, data: Observations, options: Options, forcing: ByYear | None) -> Options:

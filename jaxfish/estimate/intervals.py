@@ -57,7 +57,7 @@ def exp(logs: Numeric) -> Any:
         return namespace(logs).exp(logs)
 
 
-def number(value: Any) -> Any:
+def number(value: Numeric) -> Any:
     """A plain float, unless it is traced."""
     return value if is_traced(value) else float(value)
 

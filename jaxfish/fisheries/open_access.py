@@ -15,7 +15,7 @@ from jaxfish.core.domains import NONNEGATIVE, POSITIVE, Declared, OfSize, as_flo
 from jaxfish.core.errors import InputError
 from jaxfish.core.hooks import Ceiling
 from jaxfish.core.interfaces import Fishery, View
-from jaxfish.core.labels import Labelled, in_order
+from jaxfish.core.labels import Given, Labelled, in_order
 from jaxfish.core.maths import divide, tiny
 
 # Effort that does not pay falls for ever. Below this log effort it counts as none.
@@ -41,7 +41,9 @@ class OpenAccess(Fishery):
     initial_effort: Declared[Array | OfSize] = positive(0.01, by_size=True)
 
     @classmethod
-    def from_prices(cls, price: Any, cost: Any, speed: Any = 1.0, initial_effort: Any = 0.01) -> "OpenAccess":
+    def from_prices(
+        cls, price: Any, cost: Any, speed: Any = 1.0, initial_effort: Given | OfSize = 0.01
+    ) -> "OpenAccess":
         """dE/dt = speed E (price q B - cost). Price and cost are numbers, arrays or functions of body mass."""
         terms = {"price": price, "cost": cost, "speed": speed}
         price, cost, speed = (as_floats_or_function(value) for value in terms.values())

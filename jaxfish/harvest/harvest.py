@@ -1,7 +1,7 @@
 """A harvest problem: how good each setting of a fishery's free numbers is."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -45,7 +45,7 @@ class Harvest(Model):
     stock: Stock
     draws: Draws | None
     horizon: Horizon | None
-    objective: Callable[[Any], Array]
+    objective: Callable[[Outcome], Array]
     constraints: dict[str, Callable[[Outcome], Array]]
     forward: bool = eqx.field(static=True)
     min_biomass: Array | None = share(None, array=True)

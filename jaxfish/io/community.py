@@ -113,7 +113,7 @@ def _one_of(rows: Rows, name: str, choices: tuple[str, ...]) -> str:
     return cells[0]
 
 
-def recruitment_fields(rows: Rows, rdd: str) -> dict[str, Any]:
+def recruitment_fields(rows: Rows, rdd: str) -> dict[str, str | np.ndarray]:
     require_choice("rdd", rdd, RDD)
     r_max = rows.given("R_max") if "r_max" in RDD[rdd] else np.full(len(rows), np.inf)
     rows.filled += ["R_max = infinite"] * bool(np.isnan(r_max).any())
@@ -246,7 +246,7 @@ def _sizes(rows: Rows) -> dict[str, np.ndarray]:
     return sizes
 
 
-def _physiology(rows: Rows, known: dict[str, Any], log_ratios: np.ndarray, step: float) -> dict[str, Any]:
+def _physiology(rows: Rows, known: dict[str, Any], log_ratios: np.ndarray, step: float) -> dict[str, np.ndarray]:
     plain = {
         "n": (REAL, known["resource_n"]),
         "p": (REAL, 0.7),
@@ -336,7 +336,7 @@ def efforts(by_gear: TableSource, names: tuple[str, ...]) -> np.ndarray:
 
 def trait_table(
     count: int, smallest: float, largest: float, recruitment: float, options: dict[str, Any]
-) -> tuple[Any, dict[str, Any]]:
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """The species table, and the options that are left for `from_tables`."""
     require_count("count", count, 2)
     w_max = np.geomspace(require_number("smallest", smallest), require_number("largest", largest, low=smallest), count)

@@ -5,7 +5,7 @@ import dataclasses
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, overload
+from typing import Any, TypedDict, Unpack, overload
 
 from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import InputError, require_choice
@@ -26,12 +26,26 @@ from jaxfish.io.timing import timing_of
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
+class Columns(TypedDict, total=False):
+    """The keywords of `read` that say how to take a table."""
+
+    time: str | None
+    catch: str | Sequence[str] | None
+    index: str | Sequence[str] | None
+    effort: str | None
+    step: str | None
+    sheet: str | Sequence[str] | None
+    decimal: str | None
+    day_first: bool | None
+    ignore: str | Sequence[str] | None
+
+
 @overload
-def read(*paths: Any, settings: SettingsSource) -> CatchAtAge: ...
+def read(*paths: str | os.PathLike[str], settings: SettingsSource) -> CatchAtAge: ...
 @overload
-def read(*paths: PathOrFrame, by: None = None, **columns: Any) -> Observations: ...
+def read(*paths: PathOrFrame, by: None = None, **columns: Unpack[Columns]) -> Observations: ...
 @overload
-def read(*paths: PathOrFrame, by: str, **columns: Any) -> dict[str, Observations | InputError]: ...
+def read(*paths: PathOrFrame, by: str, **columns: Unpack[Columns]) -> dict[str, Observations | InputError]: ...
 def read(  # pyright: ignore[reportInconsistentOverload]
     *paths: PathOrFrame,
     by: str | None = None,

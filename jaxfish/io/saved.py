@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfish.advise.ages.assessment import AgeAssessment
 from jaxfish.advise.assess import assess
@@ -19,15 +20,17 @@ from jaxfish.batch.labelled import Swept
 from jaxfish.core.errors import InputError, listing, require_choice
 from jaxfish.core.files import whole
 from jaxfish.core.observations import Index, Observations
+from jaxfish.core.plain import Json
 from jaxfish.core.status import Status
 from jaxfish.estimate.intervals import Estimate
+from jaxfish.estimate.result import Fit
 from jaxfish.io import saved_ages
 
 FORMAT, VERSION = "jaxfish assessment", 2
 _PARTS = ("format", "version", "jaxfish", "data", "settings", "result", "no_upper_limit")
 
 
-def series_of(data: Observations) -> dict[str, Any]:
+def series_of(data: Observations) -> dict[str, PyTree]:
     series = {name: getattr(data, name) for name in ("name", "time", "catch", "effort", "step", "notes", "warnings")}
     # These are left out unless given, so that data without them still match a store that was begun before them.
     extras = {"lengths": data._lengths, "catch_factor": data.catch_factor, "effort_factor": data.effort_factor}
@@ -46,7 +49,7 @@ def stock_path(folder: Path, number: int) -> Path:
     return folder / f"stock-{number:06d}.json"
 
 
-def document(assessment: Assessment) -> dict[str, Any]:
+def document(assessment: Assessment) -> dict[str, Json]:
     if isinstance(assessment, AgeAssessment):
         return saved_ages.document(assessment)
     series = None if assessment.data is None else series_of(assessment.data)
@@ -154,7 +157,7 @@ def restored(stored: dict[str, Any]) -> Assessment:
     estimates |= {name: estimates[name]._replace(high=math.inf) for name in stored["no_upper_limit"]}
     objective = float(np.array(result["objective"], float))
 
-    def refit() -> Any:
+    def refit() -> Fit:
         fit: Any = assess(data, **settings).fit  # pyright: ignore[reportArgumentType]
         if abs(fit.objective - objective) > 1e-3:
             raise InputError(

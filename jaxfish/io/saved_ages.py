@@ -13,6 +13,7 @@ from jaxfish.advise.assessment import Source, plain
 from jaxfish.core.arrays import Listed
 from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import require_choice
+from jaxfish.core.plain import Json
 from jaxfish.core.status import Status
 from jaxfish.estimate.catch_at_age import fit as fits
 from jaxfish.estimate.intervals import Estimate
@@ -21,7 +22,7 @@ FORMAT, VERSION = "jaxfish assessment of catch at age", 1
 _PARTS = ("format", "version", "jaxfish", "data", "settings", "result", "history", "fit")
 
 
-def document(one: AgeAssessment) -> dict[str, Any]:
+def document(one: AgeAssessment) -> dict[str, Json]:
     head = {"format": FORMAT, "version": VERSION, "jaxfish": importlib.metadata.version("jaxfish")}
     given = {"data": one.data and one.data.to_dict(), "settings": one.settings}
     found = {"result": one.to_dict(), "history": one._history and one._history._asdict(), "fit": one._stored_fit}

@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,9 @@ from jaxfish.io.cells import (
 from jaxfish.io.headers import has, role_of, topic_of
 from jaxfish.io.sources import Lines, PathOrFrame
 from jaxfish.io.vocabulary import DATES
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MISSING_CODES = (-99.0, -999.0, -9999.0)
 _SAMPLE = 500
@@ -244,7 +247,7 @@ class Table:
         return readings[0] if len(readings) == 1 else None
 
 
-def load(source: Any, name: str = "the DataFrame", style: Style | None = None) -> Table:
+def load(source: "PathOrFrame | pd.Series", name: str = "the DataFrame", style: Style | None = None) -> Table:
     """The main table of a file, whatever its rows stand for."""
     return _load(source, name, style or Style(), several=False)[0]
 
@@ -254,7 +257,7 @@ def load_all(source: PathOrFrame, style: Style) -> list[Table]:
     return _load(source, "the DataFrame", style, several=True)
 
 
-def _load(source: Any, name: str, style: Style, several: bool) -> list[Table]:
+def _load(source: "PathOrFrame | pd.Series", name: str, style: Style, several: bool) -> list[Table]:
     if hasattr(source, "columns") and hasattr(source, "isna"):
         lines = sources.from_frame(source)
         return [_tabled(name, Block("", *lines[0], lines[1:]), style, "")]

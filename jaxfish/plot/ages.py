@@ -131,7 +131,9 @@ def draw_refits(axes: Sequence[Axes], yearly: pd.DataFrame, refits: pd.DataFrame
     for ax, name in zip(axes, HEADLINE, strict=True):
         _band(ax, yearly[yearly.year >= first], name, "black", zorder=3, linewidth=1.2)
         for i, (key, run) in enumerate(refits[refits.year >= first].groupby(refits.columns[0], sort=False), 1):
-            line: Any = {"color": run_color(i), "label": str(key)} if label else {"color": style.SKY, "alpha": 0.5}
+            line: dict[str, Any] = (
+                {"color": run_color(i), "label": str(key)} if label else {"color": style.SKY, "alpha": 0.5}
+            )
             ax.plot(run.year, run[name], marker="o", markevery=[-1], markersize=3 * bool(label), linewidth=1, **line)
         _finish(ax, name)
     style.side_legend(axes[0], label)
@@ -159,7 +161,7 @@ def plot_age_comparison(runs: Comparison) -> Figure:
     for ax, column in zip(axes, HEADLINE, strict=False):
         for i, (name, one) in enumerate(sound.items()):
             frame = pd.DataFrame(one.diagnostics["yearly"], dtype=float)
-            line: Any = {"label": name, "linestyle": style.dashes(i)}
+            line: dict[str, Any] = {"label": name, "linestyle": style.dashes(i)}
             if i:
                 ax.plot(frame.year, frame[column], color=run_color(i), **line)
             else:

@@ -1,6 +1,6 @@
 """Figures of the checks of an assessment."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+from jaxfish.advise.records import Elasticity, Hindcast, Residuals, Retrospective
 from jaxfish.estimate.intervals import normal_quantile
 from jaxfish.estimate.residuals import autocorrelation
 from jaxfish.plot import style
@@ -21,7 +22,7 @@ _MOST_LAGS, _MOST_WRITTEN = 8, 12
 _WIDEST = 5.0  # How far to each side a density is drawn, on the log scale.
 
 
-def draw_residuals(axes: Sequence[Axes], series: Mapping[str, Any], label: str) -> None:
+def draw_residuals(axes: Sequence[Axes], series: Residuals, label: str) -> None:
     """Through time, their autocorrelation, and against normal quantiles. Each is titled with any test of it."""
     residuals = np.array(series["residual"], float)
     axes[0].vlines(series["time"], 0, residuals, color=style.BLUE, linewidth=0.8)
@@ -107,7 +108,7 @@ def draw_correlations(ax: Axes, table: pd.DataFrame) -> None:
     ax.figure.colorbar(image, ax=ax, label="Correlation")
 
 
-def draw_retrospective(axes: Sequence[Axes], found: Mapping[str, Any]) -> None:
+def draw_retrospective(axes: Sequence[Axes], found: Retrospective) -> None:
     for ax, name, label in zip(axes, ("b_over_bmsy", "f_over_fmsy"), ("B/Bmsy", "F/Fmsy"), strict=True):
         ax.plot(found["full"]["year"], found["full"][name], color="black", label="All years")
         for peel in filter(lambda peel: peel["converged"], found["peels"]):
@@ -120,7 +121,7 @@ def draw_retrospective(axes: Sequence[Axes], found: Mapping[str, Any]) -> None:
     style.legend(axes[0])
 
 
-def draw_hindcast(ax: Axes, name: str, score: Mapping[str, Any], series: pd.DataFrame) -> None:
+def draw_hindcast(ax: Axes, name: str, score: Hindcast, series: pd.DataFrame) -> None:
     """`series` holds all the index's values, of which a few earlier ones are drawn too."""
     recent = series[series.time >= min(score["time"]) - 5]
     ax.plot(recent.time, recent.observed, "o-", markersize=3, linewidth=0.8, label="Observed")
@@ -130,7 +131,7 @@ def draw_hindcast(ax: Axes, name: str, score: Mapping[str, Any], series: pd.Data
     ax.set(ylabel="Index", ylim=(0, 1.1 * ax.get_ylim()[1]))
 
 
-def draw_influence(ax: Axes, influence: Sequence[Mapping[str, Any]]) -> None:
+def draw_influence(ax: Axes, influence: Sequence[Elasticity]) -> None:
     dated = [row for row in influence if row["time"] is not None]
     for name in dict.fromkeys(row["series"] for row in dated):
         time, elasticity = zip(

@@ -1,9 +1,9 @@
 """Long-term catch and risk, against F."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -25,7 +25,9 @@ def mark(
     style.legend(ax)
 
 
-def draw_long_term(axes: Sequence[Axes], curves: Any, f_msy: Numeric, f_risk: Numeric, max_risk: Numeric) -> None:
+def draw_long_term(
+    axes: Sequence[Axes], curves: LongTerm | pd.DataFrame, f_msy: Numeric, f_risk: Numeric, max_risk: Numeric
+) -> None:
     mark(axes[0], curves.f, curves.catch, {"Fmsy": f_msy})
     mark(axes[1], curves.f, curves.risk, {f"F at {100 * max_risk:g}% risk": f_risk})
     style.guide(axes[1], y=max_risk)

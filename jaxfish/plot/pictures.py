@@ -2,19 +2,22 @@
 
 import io
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVarTuple
 
 import matplotlib.pyplot as plt
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfish.advise.assessment import Assessment, Assessments
 from jaxfish.advise.deplete import Depletion
 from jaxfish.advise.labels import label
+from jaxfish.advise.records import Residuals
 from jaxfish.advise.tables import Tables
 from jaxfish.estimate.observation_error.result import ObservationErrorFit
 from jaxfish.plot import assessments, checks, fits, state_space, style
 
+Ts = TypeVarTuple("Ts")
 HALF, FULL, ROW = (4.5, 3.3), (9.0, 3.3), (9.0, 2.3)  # In inches. On paper they shrink by a fifth.
 _DOTS_AN_INCH = 160
 _PROCESSES = {"biomass": "log biomass", "f": "log F"}
@@ -50,13 +53,13 @@ def pictures(one: Assessment, tables: Tables, with_checks: bool = True) -> Itera
             yield as_picture(name, caption, figure)
 
 
-def panel(draw: Callable[..., None], *arguments: Any, size: tuple[float, float] = HALF) -> Figure:
+def panel(draw: Callable[[Axes, *Ts], None], *arguments: *Ts, size: tuple[float, float] = HALF) -> Figure:
     figure, (ax,) = style.sheet(1, 1, size)
     draw(ax, *arguments)
     return figure
 
 
-def _grid(draw: Callable[..., None], each: list[tuple[Any, ...]], legend: bool = False) -> Figure:
+def _grid(draw: Callable[[Axes, *Ts], None], each: list[tuple[*Ts]], legend: bool = False) -> Figure:
     """A panel for each set of arguments."""
     size = HALF if len(each) == 1 else FULL if len(each) == 2 else ROW
     figure, axes = style.sheet(len(each), min(len(each), 3), size)
@@ -84,7 +87,7 @@ def _results(one: Assessment, tables: Tables) -> _Drawn:
     yield "production", "The production curve, and the catches at each biomass.", panel(state_space.draw_curve, fit)
 
 
-def _residuals(name: str, series: Mapping[str, Any], caption: str, ylabel: str) -> _Drawn:
+def _residuals(name: str, series: Mapping[str, Residuals], caption: str, ylabel: str) -> _Drawn:
     for i, (key, one) in enumerate(series.items(), 1):
         figure, axes = style.sheet(3, 3, ROW)
         figure.supylabel(style.shortened(key, 24), fontsize="medium", fontweight="bold", parse_math=False)

@@ -1,8 +1,8 @@
 """Figures of a state-space fit."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, cast
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import numpy.typing as npt
@@ -94,7 +94,11 @@ def draw_kobe(ax: Axes, fit: StateSpaceFit) -> None:
 
 
 def draw_quadrants(
-    ax: Axes, times: npt.ArrayLike, path: Any, last: Sequence[float] | np.ndarray, shares: Mapping[str, float]
+    ax: Axes,
+    times: npt.ArrayLike,
+    path: Iterable[npt.ArrayLike],
+    last: Sequence[float] | np.ndarray,
+    shares: Mapping[str, float],
 ) -> None:
     """A Kobe plot of a path and the last status, each as B/Bmsy and F/Fmsy, with the chance of each quadrant."""
     ends = np.nan_to_num(last, posinf=0)

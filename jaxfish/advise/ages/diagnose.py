@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfish.advise.ages.assessment import HEADLINE
 from jaxfish.advise.checklist import LONG_LIVED_RHO
-from jaxfish.advise.diagnose import RIVAL, Check, judged
+from jaxfish.advise.diagnose import RIVAL, judged
+from jaxfish.advise.records import Check
 from jaxfish.estimate import residuals
 from jaxfish.estimate.catch_at_age import checks
 from jaxfish.estimate.catch_at_age.result import AgeFit
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
 
 _SAME_OPTIMUM = 0.01
 _MOST_BIAS = 0.1
-_Found = tuple[Any, Check]
+_Found = tuple[PyTree, Check]
 
 
 def diagnose(fit: AgeFit, level: str, peels: int) -> dict[str, Any]:

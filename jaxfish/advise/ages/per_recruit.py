@@ -33,7 +33,11 @@ def pattern_of(stock: AgeStructured, gear: Fishery) -> ByAge:
 
 
 def per_recruit(
-    stock: Any, selectivity: Any = None, *, f: ArrayLike | None = None, spawning_share: ArrayLike = 0.4
+    stock: Any,
+    selectivity: Given | OfSize | None = None,
+    *,
+    f: ArrayLike | None = None,
+    spawning_share: ArrayLike = 0.4,
 ) -> PerRecruit:
     """Yield and spawners per recruit, with F0.1, Fmax, F at a share of unfished spawners, and Fmsy without noise.
 

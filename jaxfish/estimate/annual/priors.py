@@ -97,7 +97,7 @@ def _to_leaders(setting: str, given: Mapping[str, T], follows: dict[str, str]) -
     return moved
 
 
-def _gamma(name: str, prior: Any) -> tuple[Any, Any]:
+def _gamma(name: str, prior: tuple[Numeric, Numeric] | str | None) -> tuple[Numeric, Numeric]:
     if (prior := meant(prior, None)) is None:
         return 0.0, 0.0
     try:

@@ -16,7 +16,7 @@ from jaxfish.core.interfaces import Catches, Stock
 from jaxfish.core.labels import Given
 from jaxfish.core.model import Bounds, checked_bounds, parameters
 from jaxfish.core.observations import Observations, usable, values_of
-from jaxfish.core.parameters import Parameters, checked_prior, traced_or_number
+from jaxfish.core.parameters import Parameters, Prior, checked_prior, traced_or_number
 from jaxfish.core.tracing import constant, is_traced, namespace
 from jaxfish.estimate import forcing as forced
 from jaxfish.estimate.likelihood import checked_timing, numbered, outline, padded, require_inside
@@ -47,7 +47,7 @@ class Options(NamedTuple):
     effort_exponent: float = 1.0
     pulses: Sequence[float] = ()
     selectivity: Given | OfSize | None = None
-    priors: Mapping[str, Any] = {}
+    priors: Mapping[str, Prior] = {}
     bounds: Mapping[str, Bounds] = {}
     substeps: int = SUBSTEPS
     forcing: Forcing | None = None

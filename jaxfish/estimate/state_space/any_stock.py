@@ -1,8 +1,8 @@
 """`fit` and `loss` by the two state-space methods, for any stock."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypedDict
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -49,14 +49,21 @@ def steps_for(settings: Settings) -> Steps:
     )
 
 
+class Extras(TypedDict, total=False):
+    """Those of the state-space methods' own keywords that were given."""
+
+    fixed: Mapping[str, float]
+    added_error: float
+    shared: str | Sequence[str]
+
+
 def unlike_annual(b: float | None, index_timing: float | Mapping[str, float]) -> dict[str, bool]:
     """Whether each asks for an index that is not in proportion to the biomass as its year begins."""
     shares = index_timing.values() if isinstance(index_timing, Mapping) else [index_timing]
     return {"b": is_traced(b) or b != 1, "index_timing": any(shares)}
 
 
-def _settings(stock: Stock, options: Options, first_unknown: bool, more: Mapping[str, Any]) -> Settings:
-    """`more` holds those of `fixed`, `added_error` and `shared` that were given."""
+def _settings(stock: Stock, options: Options, first_unknown: bool, more: Extras) -> Settings:
     declared, timing, is_annual = parameters(stock), checked_timing(options.index_timing), options.method == ANNUAL
     exponent = is_traced(options.effort_exponent) or options.effort_exponent != 1 or "effort_exponent" in options.free
     unused = {"bounds": options.bounds, "pulses": len(options.pulses), "effort_exponent": exponent}
@@ -85,7 +92,7 @@ def _settings(stock: Stock, options: Options, first_unknown: bool, more: Mapping
 
 
 def fitted(
-    stock: Stock, data: Observations, options: Options, first_unknown: bool, level: float, more: Mapping[str, Any]
+    stock: Stock, data: Observations, options: Options, first_unknown: bool, level: float, more: Extras
 ) -> StateSpaceFit:
     free, sets_catchability = split_catchability(stock, options.free)
     settings = _settings(stock, options._replace(free=free), first_unknown, more)
@@ -102,12 +109,7 @@ def fitted(
 
 
 def loss(
-    stock: Stock,
-    data: Observations,
-    options: Options,
-    first_unknown: bool,
-    errors: Mapping[str, Numeric],
-    more: Mapping[str, Any],
+    stock: Stock, data: Observations, options: Options, first_unknown: bool, errors: Mapping[str, Numeric], more: Extras
 ) -> Scalar:
     positive = [name for name, one in parameters(stock).items() if one.domain.low == 0 and not one.domain.closed]
     free = [name for name in positive if name in options.priors or name in stock.default_priors()] or positive[:1]

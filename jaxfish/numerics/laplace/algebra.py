@@ -67,11 +67,11 @@ class Scalars:
     def __truediv__(self, other: "Scalars | Numeric") -> "Scalars":
         return self._with(np.divide, other)
 
-    def __matmul__(self, other: "Scalars") -> Any:
+    def __matmul__(self, other: "Scalars") -> "Vector | Matrix":
         left = self.entries if other.entries.ndim == 1 else self.entries[..., None]
         return _wrapped(_ADD.reduce(_MULTIPLY(left, other.entries), self.entries.ndim - 1))
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Any) -> "Vector | Matrix":
         return _wrapped(self.entries[index])
 
     def __len__(self) -> int:
