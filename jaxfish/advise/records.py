@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 Column = Float[np.ndarray, " rows"] | list[float]
+OUTCOMES = {True: "passes", False: "fails", None: "not run"}
+"""A verdict's `passed`, in words."""
 
 
 class Verdict(TypedDict):

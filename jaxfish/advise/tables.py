@@ -14,7 +14,7 @@ from jaxfish.advise.ages.assessment import HEADLINE, AgeAssessment
 from jaxfish.advise.assessment import Assessment, Assessments
 from jaxfish.advise.checklist import ices_checklist
 from jaxfish.advise.labels import index_names, label, labelled
-from jaxfish.advise.records import Verdict
+from jaxfish.advise.records import OUTCOMES, Verdict
 from jaxfish.advise.yearly import yearly
 
 K = TypeVar("K", str, int)
@@ -104,7 +104,7 @@ def _checks(one: Assessment, indices: Sequence[str]) -> Tables:
     def reading(check: Verdict | None) -> tuple[str, str]:
         if check is None:
             return "", ""
-        return {True: "passes", False: "fails", None: "not run"}[check["passed"]], labelled(check["finding"], indices)
+        return OUTCOMES[check["passed"]], labelled(check["finding"], indices)
 
     checks = [(name, *reading(check)) for name, check in one.diagnostics["checks"].items()]
     items = one.diagnostics.get("ices_checklist") or ices_checklist(one.estimates, one.diagnostics)

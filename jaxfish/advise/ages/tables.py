@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxfish.advise.ages.assessment import HEADLINE, AgeAssessment
 from jaxfish.advise.assessment import plain
+from jaxfish.advise.records import OUTCOMES
 
 Tables = dict[str, pd.DataFrame]
 
@@ -24,14 +25,13 @@ def tables(one: AgeAssessment) -> Tables:
     if one.data is None:
         return {}
     data, found, estimates = one._used, one.diagnostics, one.to_frame().reset_index()
-    results = {True: "passes", False: "fails", None: "not run"}
     made = {
         "settings": _rows("setting", "value", plain(one.settings)),
         "model": _rows("setting", "value", data.settings.to_dict()),
         "data": data.to_frame(),
         "estimates": estimates if one.ok else estimates.iloc[:, :2].rename(columns={"value": "best_found"}),
         "checks": pd.DataFrame(
-            {"check": name, "result": results[check["passed"]], "finding": check["finding"]}
+            {"check": name, "result": OUTCOMES[check["passed"]], "finding": check["finding"]}
             for name, check in found["checks"].items()
         ),
     }
