@@ -35,7 +35,7 @@ class _State(NamedTuple):
     log_size: Any = None
     strength: Float[Array, " fishers"] | None = None
     """Each net's area over the mean, where they differ."""
-    kind: Int[Array, " fishers"] | None = None
+    kind: Int[Array, "*fishers"] | None = None
     """Which width it has, likewise."""
     nets: Any = None
 
