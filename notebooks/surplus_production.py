@@ -44,8 +44,8 @@ for f0, f1 in [(0.1, 0.3), (0.3, 0.1)]:
 # $$P(B) = \gamma\,\mathrm{MSY}\left[\frac{B}{K} - \left(\frac{B}{K}\right)^n\right], \qquad
 # \gamma = \frac{n^{n/(n-1)}}{n-1}, \qquad B_{msy} = K n^{-1/(n-1)}.$$
 #
-# The notes print $\gamma = n/(n-1)$. That is a misprint: the dashed curve shows that it would give Schaefer's
-# stock only half of its MSY. At $n = 1$ the formula is 0/0, and its limit is Fox's model.
+# Our copy of the notes has $\gamma = n/(n-1)$, which has lost an exponent: the dashed curve shows that it would give
+# Schaefer's stock only half of its MSY. At $n = 1$ the formula is 0/0, and its limit is Fox's model.
 
 # %%
 biomass = np.linspace(0, 1000, 400)
@@ -54,7 +54,7 @@ for n in (0.5, 1, 2, 5):
     shaped = jf.SurplusProduction(125, 1000, n)
     (line,) = ax.plot(biomass, shaped.production(biomass), label=f"n = {n}: Bmsy/K = {shaped.b_msy / 1000:.5f}")
     ax.plot(shaped.b_msy, shaped.msy, "o", color=line.get_color())
-ax.plot(biomass, 2 * 125 * (biomass / 1000) * (1 - biomass / 1000), "k--", label="n = 2, as misprinted")
+ax.plot(biomass, 2 * 125 * (biomass / 1000) * (1 - biomass / 1000), "k--", label="n = 2, without the exponent")
 ax.set(xlabel="Biomass", ylabel="Production per year")
 _ = ax.legend(loc="lower center")
 
@@ -78,9 +78,20 @@ right.set(xlabel="F per year", ylabel="Steady biomass", ylim=(10, 1100))
 _ = right.legend(*left.get_legend_handles_labels())
 
 # %% [markdown]
-# The notes contrast this with a yield surface over $F$ and the age at entry, where a late entry protects some
-# spawners from any $F$. That needs ages or sizes, which a production model does not have.
+# ## The equilibrium yield surface
 #
+# The notes contrast this with a stock that has ages, in which fish below the age at entry are safe. They give no
+# parameters, so we use the default `SizeStructured` stock with Beverton-Holt recruitment, which matures at 5.4 years.
+# With early entry, a high $F$ kills the stock. Entry well after maturity spares enough spawners at any $F$.
+
+# %%
+aged = jf.SizeStructured("beverton-holt")
+_ = jf.sizes.yield_surface(aged, np.linspace(0, 1.5, 61), np.linspace(0, 12, 49)).plot()
+hardest = jf.sizes.yield_surface(aged, [0.0, 100.0], np.linspace(0, 12, 121))
+spared = hardest.spawning_biomass[:, 1] > 1e-6 * hardest.spawning_biomass[:, 0]
+print(f"The stock outlasts F = 100 a year if entry is at {hardest.ages[spared][0]:.1f} years or later.")
+
+# %% [markdown]
 # ## What MSY leaves out
 #
 # MSY is not the most profitable harvest. With a cost on effort, profit peaks at a higher biomass. Discounting
@@ -100,6 +111,24 @@ ax.axhline(jf.equilibrium(stock, open_access).biomass, color="k", linestyle="--"
 ax.set(xlabel="Discount rate per year", ylabel="Steady biomass", ylim=(0, 700))
 ax.legend()
 _ = jf.simulate(stock, open_access, years=80, save_every=0.25).plot()
+
+# %% [markdown]
+# The notes also warn that holding a mixed fishery at one stock's $F_{msy}$ can wipe out a less productive one. Here a
+# made-up stock with $r = 0.2$ is caught beside ours, at the same $F$, and is gone before ours reaches its MSY.
+
+# %%
+f = np.linspace(0, 0.5, 501)
+pair = {"r = 0.5": stock, "r = 0.2": jf.SurplusProduction(msy=25, k=500)}
+yields = {
+    name: jax.vmap(lambda f, one=one: jf.equilibrium(one, jf.ConstantF(f)).yield_rate)(f) for name, one in pair.items()
+}
+yields["Both"] = sum(yields.values())
+fig, ax = plt.subplots()
+for (name, values), line in zip(yields.items(), ("--", ":", "k"), strict=True):
+    ax.plot(f, values, line, label=name)
+ax.axvline(stock.f_msy, color="gray", linewidth=0.8, label="Fmsy of the first")
+ax.set(xlabel="F per year", ylabel="Steady yield per year", ylim=0)
+_ = ax.legend()
 
 # %% [markdown]
 # MSY is also a knife edge when it is taken as a fixed catch: a little more empties the stock.
