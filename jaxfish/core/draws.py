@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import PRNGKeyArray
 
 from jaxfish.core.errors import InputError
@@ -27,7 +28,10 @@ def generator(key: PRNGKeyArray) -> np.random.Generator:
     """NumPy's random numbers from a JAX key, for work on the host."""
     if not isinstance(key, jax.Array):
         raise InputError(f"key must come from jax.random.key(seed), but is {key!r}.")
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    if isinstance(key, Tracer):
+        raise InputError("Draws from a fit are made on the host, so key cannot be traced. Make it outside jit or vmap.")
+    with jax.ensure_compile_time_eval():
+        return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
 def stacked(stocks: Any) -> Draws:

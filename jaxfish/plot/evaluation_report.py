@@ -12,6 +12,7 @@ from jaxfish.core.model import brief
 from jaxfish.core.status import Status
 from jaxfish.plot import rules
 from jaxfish.plot.findings import Drawing, Findings, Table
+from jaxfish.strategy.assessed.procedure import DEPARTURES
 from jaxfish.strategy.assessed.rule import within
 from jaxfish.strategy.evaluation import Evaluation
 from jaxfish.strategy.evaluations import Evaluations
@@ -100,7 +101,8 @@ def _truth_in_words(one: Evaluation) -> str:
     world = one._world
     errors = {f"{name}_error": np.median(spread) for name, spread in world.errors.items()}
     errors |= {"autocorrelation": world.autocorrelation, "unreported": world.unreported, "lag": world.lag}
-    errors |= next((x.frame.monitoring._asdict() for x in world.panel.procedures if x is not None), {})
+    for procedure in filter(None, world.panel.procedures):
+        errors |= {name: x for name, x, stated in zip(DEPARTURES, *procedure.frame.monitoring, strict=True) if stated}
     parts = [f"{name} {float(value):.3g}" for name, value in errors.items() if value]
     parts += ["parameters drawn for each replicate"] * (world.draws is not None)
     parts += [f"forcing of {world.forcing.names}"] if world.forcing else []

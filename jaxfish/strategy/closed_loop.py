@@ -96,7 +96,7 @@ class World(eqx.Module):
     risk_limit: Numeric
     forcing: Forcing | None
     market: tuple[Price, Cost] | None
-    unreported: Numeric | None
+    unreported: Numeric
     years: int = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
     lag: int = eqx.field(static=True)
@@ -162,7 +162,8 @@ class World(eqx.Module):
 
     def shared(self) -> "World":
         """Without what the `members` hold, so that any number of them share a compiled program."""
-        return dataclasses.replace(self, draws=None, own=(), errors=dict.fromkeys(self.errors, 0.0), replicates=1)
+        errors = dict.fromkeys(self.errors, 0.0)
+        return dataclasses.replace(self, draws=None, own=(), errors=errors, replicates=1, risk_years=None)
 
     def run(self, rule: Plan, noise: Noise) -> tuple[Paths, Ends]:
         if self.panel.refits and platform() == "cpu":  # A batch would wait for its slowest search, and gains nothing.
@@ -217,7 +218,7 @@ class World(eqx.Module):
             if self.lead:
                 quota = jnp.where((number < 0) & ~jnp.isnan(self.interim), self.interim, quota)
                 memory = choose(number < 0, old.memory, memory)
-            excess = 1.0 if self.unreported is None else 1 + self.unreported
+            excess = 1 + self.unreported
             error = factors.get("implementation", 1.0) * excess
             fishery = rule._fishing(quota, error) if mixed else ConstantCatch(quota * error, gear(usual))
             this_year = usual if conditions is None else usual.in_year(conditions)

@@ -184,7 +184,7 @@ def _scored(world: World, rule: Plan, paths: Paths, ends: Ends) -> Evaluation:
     numbers = [NONNEGATIVE.contains(x) for x in jax.tree.leaves((world.errors, world.initial))]
     numbers += [] if world.forcing is None else [world.forcing.valid(world.stock)]
     numbers += [(SHARE if world.risk_unit == "unfished" else NONNEGATIVE).contains(world.risk_limit)]
-    numbers += [] if world.unreported is None else [world.unreported > -1]
+    numbers += [world.unreported > -1]
     numbers += [one.frame.monitoring.valid() for one in world.panel.procedures if one is not None]
     sound = jnp.array([jnp.all(x) for x in (*numbers, in_domain(world.stock, rule, *(world.market or ())))])
     figures, errors = statistics(paths, world.risk_limit, world.risk_years)

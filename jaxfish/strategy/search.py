@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jaxfish.core.domains import REAL
 from jaxfish.core.maths import tiny
 from jaxfish.core.parameters import Parameters
 from jaxfish.core.progress import Report, in_parts
@@ -33,7 +34,8 @@ from jaxfish.strategy.closed_loop import World
 from jaxfish.strategy.paths import ByYear, during, variability
 
 _SCREENED, _STRETCHED, _STARTS, _STEPS = 48, 8, 2, 25
-_MOST_FOR_SLSQP = 40
+_MOST_FOR_SLSQP, _MOST_SCREENED = 40, 8
+_WEIGHT_SCALE = 4.0  # Adam's first steps then move a weight by about 0.03.
 Found = tuple[tuple[Vector, Bool[Array, ""]], ArrayLike]
 """The best settings and whether Ctrl-C ended the search, and then whether the steps could follow the stock."""
 
@@ -92,7 +94,12 @@ def _problem(task: Task) -> Problem:
     return Problem.of(model, lambda x: {"settings": task.margins(x)}, jnp.asarray(limits), forward=limits.shape[1] <= 8)
 
 
-def _eased(problem: Problem, by: Scalar) -> Problem:
+def _corrected(task: Task, problem: Problem, near: Score, wanted: Bool[Array, ""]) -> Problem:
+    """With the smoothed risk scaled to equal the exact one at a point that is near the answer."""
+    smoothed = task.aims.risk * jnp.exp(-near.margins["max_risk"].min())
+    ratio = jnp.clip(smoothed / jnp.maximum(near.level, 1e-9), 0.5, 2.0)
+    by = jnp.where(wanted & task.world.is_random, jnp.log(ratio), 0.0)
+
     def model(x: Vector) -> Score:
         score = problem.model(x)
         return score._replace(margins=score.margins | {"max_risk": score.margins["max_risk"] + by})
@@ -100,16 +107,30 @@ def _eased(problem: Problem, by: Scalar) -> Problem:
     return dataclasses.replace(problem, model=model)
 
 
+def _training(task: Task, problem: Problem, scale: Vector) -> list[Stage]:
+    """A network's weights mean nothing one by one, so there is nothing to screen. It climbs twice from where it is."""
+
+    def climb(trials: Trials, _: None, i: Array) -> Proposal:
+        last = trials.rows(i)
+        return Proposal(
+            by_adam(_corrected(task, problem, last.score, i > 0), scale, worth_of(last.score)).climb(last.x).x
+        )
+
+    return [(1, lambda *_: Proposal(task.start)), (2, climb)]
+
+
 def _search(task: Task) -> tuple[Problem, list[Stage]]:
     """Screen a spread, climb from the best, correct the smoothed risk by the exact one, and climb again."""
     from scipy.stats.qmc import Halton  # Slow to load.
 
-    problem, start, aim, noisy = _problem(task), task.start, task.aims.risk, task.world.is_random
+    problem, start = _problem(task), task.start
     values, (low, high) = jnp.asarray(task.parameters.values), task.limits
     # A setting at 0 takes the size of the one before it, as a limit does that of its trigger.
     known, half = jax.lax.cummax(jnp.where(values != 0, jnp.arange(len(values)), -1)), task.biomass[0].max() / 2
     scale = jnp.where(known >= 0, jnp.abs(values[known]), jnp.where(half > 0, half, 1.0))
     scale = jnp.where(jnp.isfinite(high), high / 3, scale)
+    if (weights := np.array([domain is REAL for domain in task.parameters.domains])).sum() > _MOST_SCREENED:
+        return problem, _training(task, problem, jnp.where(weights, _WEIGHT_SCALE, scale))
     spread = low.clip(0) + 3 * scale * Halton(len(scale), rng=0).random(_SCREENED - 8) ** 1.5
     points = jnp.vstack([jnp.outer(0.6 ** np.arange(8), start), spread])
 
@@ -122,9 +143,11 @@ def _search(task: Task) -> tuple[Problem, list[Stage]]:
         order = pool.rows(np.s_[:_SCREENED]).ranked()[:_STARTS].at[0].set(pool.ranked()[0])
         starts, again = pool.rows(order), i >= _STARTS
         best = ends.rows(jnp.lexsort((-ends.score.value, ends.shortfall > 0.05))[0]).score
-        smoothed = aim * jnp.exp(-best.margins["max_risk"].min())
-        by = jnp.where(again & noisy, jnp.log(jnp.clip(smoothed / jnp.maximum(best.level, 1e-9), 0.5, 2.0)), 0.0)
-        eased, start, worth = _eased(problem, by), jnp.vstack([starts.x, ends.x])[i], worth_of(starts.score)
+        eased, start, worth = (
+            _corrected(task, problem, best, again),
+            jnp.vstack([starts.x, ends.x])[i],
+            worth_of(starts.score),
+        )
         if len(scale) > _MOST_FOR_SLSQP:
             return Proposal(by_adam(eased, scale, worth).climb(start).x)
         return Proposal(by_sqp(eased, scale, worth / 3, jnp.where(again, _STEPS // 3, _STEPS), 1e-4).climb(start).x)

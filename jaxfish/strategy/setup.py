@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jaxfish.advise.assessment import Assessment
 from jaxfish.core.arrays import Numeric
-from jaxfish.core.domains import NONNEGATIVE, POSITIVE, Domain, single
+from jaxfish.core.domains import NONNEGATIVE, Domain, single
 from jaxfish.core.draws import central, generator, uncertain
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Stock, View
@@ -27,7 +27,7 @@ from jaxfish.solve.schemes import compartments, scheme_of
 from jaxfish.solve.simulate import resumed
 from jaxfish.strategy.assessed import setup as assessed
 from jaxfish.strategy.assessed.panel import Panel, by_quota
-from jaxfish.strategy.assessed.procedure import Frame, Monitoring
+from jaxfish.strategy.assessed.procedure import CHANGE, DEPARTURES, Frame, Monitoring
 from jaxfish.strategy.assessed.rule import Assessed, within
 from jaxfish.strategy.closed_loop import DRAWS, ERRORS, Plan, World
 from jaxfish.strategy.conditioning import conditioned
@@ -38,7 +38,6 @@ from jaxfish.strategy.rules import by_gears, matched_rule
 
 AS_FITTED = Unstated(0.0)
 _CORRELATION = Domain("above -1 and below 1", -1.0, 1.0, closed=False)
-_CHANGE = Domain("a share above -1, such as 0.02", -1.0, np.inf, closed=False)
 
 
 class Options(NamedTuple):
@@ -109,7 +108,7 @@ class Case(NamedTuple):
             checked_limit(stock, options.risk_limit, options.risk_unit),
             None,
             _market(stock, options.price, options.cost),
-            _unless_zero(single("unreported", options.unreported, _CHANGE)),
+            single("unreported", options.unreported, CHANGE),
             years=years,
             replicates=replicates,
             lag=lag,
@@ -123,7 +122,9 @@ class Case(NamedTuple):
 
     def loops(self, key: PRNGKeyArray) -> dict[str, Loop]:
         """They start from the same state in the same year, and so differ only in their rules."""
-        (truth, rules, options, world, monitoring), key = self, jax.random.fold_in(key, DRAWS)
+        truth, rules, options, world, monitoring = self
+        with jax.ensure_compile_time_eval():  # A fit's draws are made on the host.
+            key = jax.random.fold_in(key, DRAWS)
         stock, draws = uncertain(truth, world.replicates, key)
         draws, errors = jax.tree.map(lambda leaf: leaf[np.arange(world.replicates) % len(leaf)], draws), world.errors
         if options.process_error is None and draws is not None:
@@ -163,13 +164,11 @@ class Case(NamedTuple):
             procedures, own, replays = zip(*(one or (None,) * 3 for one in ready), strict=True)
             quotas = np.array([np.nan if one is None else assessed.interim_of(one, max(world.lead, 1)) for one in each])
             said = (note for replay in replays if replay and replay.data for note in replay.data.notes())
-            return Loop(
-                dataclasses.replace(
-                    world, interim=quotas if by_gears(rule) else quotas[0, ...], panel=Panel(procedures), own=own
-                ),
-                rule,
-                dataclasses.replace(about, notes=(*notes, *said), replays=replays),
-            )
+            new = {"interim": quotas if by_gears(rule) else quotas[0, ...], "panel": Panel(procedures), "own": own}
+            # A loop of refits is slow to compile, so it has every kind of error, even one that is zero.
+            new["errors"] = dict.fromkeys(ERRORS * Panel(procedures).refits, np.zeros(())) | world.errors
+            said = dataclasses.replace(about, notes=(*notes, *said), replays=replays)
+            return Loop(dataclasses.replace(world, **new), rule, said)
 
         return {name: loop(rule) for name, rule in rules.items()}
 
@@ -199,15 +198,12 @@ def _market(stock: Stock, price: Price | ArrayLike | None, cost: Cost | ArrayLik
 
 
 def _monitoring(options: Options, is_assessed: bool) -> Monitoring:
-    domains = {"observation_error": NONNEGATIVE, "catch_error": NONNEGATIVE, "creep": _CHANGE, "b": POSITIVE}
-    given = {name: x for name in domains if (x := getattr(options, name)) is not None and x is not AS_FITTED}
-    checked = Monitoring(**{name: single(name, value, domains[name]) for name, value in given.items()})
-    for name in ("catch_error", "creep", "b"):
-        if not is_assessed and name in given and (name != "creep" or _unless_zero(checked.creep) is not None):
-            raise InputError(
-                f"{name} changes the data of an assessment, but no rule is a rules.Assessed. Leave it out."
-            )
-    return checked
+    given = {name: x for name in DEPARTURES if (x := getattr(options, name)) is not None and x is not AS_FITTED}
+    given = {name: single(name, value, DEPARTURES[name]) for name, value in given.items()}
+    for name in given.keys() - {"observation_error"} if not is_assessed else ():
+        if name != "creep" or _unless_zero(given[name]) is not None:
+            raise InputError(f"{name} changes an assessment's data, but no rule is a rules.Assessed. Leave it out.")
+    return Monitoring.of(given)
 
 
 def _require_room(world: World, is_random: bool) -> None:

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -106,9 +105,9 @@ def made_ready(first: AgeAssessment, frame: Frame, stock: AgeStructured) -> tupl
         (cold.likelihood.parameters, cold.metric),
         Warm(minimum.x, minimum.covariance, states),
         np.array([points[name] for name in ("f_target", "b_trigger", "b_lim")]),
-        _BYCATCH * last_catch(fit.data),  # pyright: ignore[reportArgumentType]
+        np.asarray(_BYCATCH * last_catch(fit.data)),  # pyright: ignore[reportArgumentType]
     )
-    return jax.tree.map(np.asarray, procedure), None, ExtendedAges(future)
+    return procedure, None, ExtendedAges(future)
 
 
 def _surveys(data: CatchAtAge) -> list[int]:

@@ -115,7 +115,7 @@ class AtAge(Procedure):
         is_catch, weight = design.cells[0] == 0, (now.stock.biomass(now.state._replace(numbers=1.0)))[design.cells[1]]
         total = jnp.where(is_catch, jnp.exp(mean) * weight, 0.0).sum()
         first = jnp.where(row == 0, mean, memory.first)
-        survey = first + (1.0 if given.b is None else given.b) * (mean - first) + (row + 1) * jnp.log1p(given.creep)
+        survey = first + given.value("b", 1.0) * (mean - first) + given.drift(row)
         mean = jnp.where(is_catch, mean + jnp.log(jnp.maximum(year.reported, self.least_catch) / total), survey)
         scores = jnp.linalg.cholesky(self.fitted.cell_correlation(x)) @ jax.random.normal(now.key, mean.shape)
         return jnp.exp(mean + given.spread(jnp.exp(log_sd), is_catch) * scores), first

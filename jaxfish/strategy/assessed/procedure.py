@@ -1,6 +1,7 @@
 """What a closed loop asks of an assessment: to be shown each year's fishing, and to advise on the next."""
 
 import abc
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar
 
 from jaxfish.advise.rule import AdviceRule
 from jaxfish.core.arrays import EitherArray, Numeric
-from jaxfish.core.domains import NONNEGATIVE
+from jaxfish.core.domains import NONNEGATIVE, POSITIVE, Domain
 from jaxfish.core.interfaces import State, Stock
 from jaxfish.core.maths import nan_where
 from jaxfish.core.tracing import constant, namespace
@@ -22,6 +23,8 @@ Count = Int[Array, ""]
 BySlot = Float[Array, " slots"]
 """A *slot* is one of the values that a year adds to the data, such as one survey's index or one age's catch."""
 QUANTITIES = ("biomass", "f", "b_over_bmsy", "f_over_fmsy")
+CHANGE = Domain("a share above -1, such as 0.02", -1.0, np.inf, closed=False)
+DEPARTURES = {"observation_error": NONNEGATIVE, "catch_error": NONNEGATIVE, "creep": CHANGE, "b": POSITIVE}
 
 
 class Present(NamedTuple):
@@ -48,23 +51,33 @@ class Fished(NamedTuple):
 
 
 class Monitoring(NamedTuple):
-    """How the truth's data depart from what the fit says of them. None leaves a thing as the fit has it."""
+    """How the truth's data depart from what the fit says of them. All ways share one compiled program."""
 
-    observation_error: Numeric | None = None
-    catch_error: Numeric | None = None
-    creep: Numeric = 0.0
-    b: Numeric | None = None
+    values: Float[EitherArray, "4"]
+    """In the order of `DEPARTURES`."""
+    stated: Bool[EitherArray, "4"]
+    """Where one is not, the fit's own value holds."""
+
+    @classmethod
+    def of(cls, given: Mapping[str, Numeric]) -> "Monitoring":
+        values = namespace(given).array([given.get(name, 0.0) for name in DEPARTURES])
+        return cls(values, np.array([name in given for name in DEPARTURES]))
+
+    def value(self, name: str, fitted: Numeric) -> Array:
+        i = list(DEPARTURES).index(name)
+        return jnp.where(self.stated[i], self.values[i], fitted)
 
     def valid(self) -> Bool[Array, ""]:
         """The checks of the host, for traced values."""
-        amounts = [x for x in (self.observation_error, self.catch_error, 1 + self.creep, self.b) if x is not None]
-        return NONNEGATIVE.contains(jnp.array(amounts)).all()
+        return jnp.array([domain.contains(self.value(name, 1.0)) for name, domain in DEPARTURES.items()]).all()
 
     def spread(self, fitted: Float[EitherArray, " slots"], is_catch: Bool[EitherArray, " slots"]) -> BySlot:
-        spread = (
-            jnp.asarray(fitted) if self.observation_error is None else jnp.full_like(fitted, self.observation_error)
-        )
-        return spread if self.catch_error is None else jnp.where(is_catch, self.catch_error, spread)
+        spread = self.value("observation_error", fitted)
+        return jnp.where(is_catch, self.value("catch_error", spread), spread)
+
+    def drift(self, row: Count) -> Scalar:
+        """In the log of catchability."""
+        return (row + 1) * jnp.log1p(self.value("creep", 0.0))
 
 
 class Memory(NamedTuple):

@@ -88,8 +88,8 @@ class Production(Procedure):
 
         logs = (1 - each.timing) * measured(now.state) + each.timing * measured(year.state)
         first = jnp.where(row == 0, logs, memory.first)
-        change = (own.b if given.b is None else given.b) * jnp.maximum(logs - first, np.log(_LEAST_INDEX))
-        index = jnp.exp(own.level + own.power * first + change + (row + 1) * jnp.log1p(given.creep))
+        change = given.value("b", own.b) * jnp.maximum(logs - first, np.log(_LEAST_INDEX))
+        index = jnp.exp(own.level + own.power * first + change + given.drift(row))
         taken, reported = jnp.stack([(row > 0) * memory.catches[row - 1], memory.catches[row]], 1) @ each.shares
         values = jnp.where(each.series == CATCH, reported, jnp.where(each.series == EFFORT, taken / index, index))
         return values * jnp.exp(given.spread(each.spread, each.series == CATCH) * self._scores(now.key)), first

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -301,4 +300,4 @@ def made_ready(
         longest=steps * (frame.lead + min(frame.lag, frame.years - 1) + 1) + 2,
         heavy_tails=getattr((truth or fit)._likelihood, "heavy_tails", False),
     )
-    return jax.tree.map(np.asarray, procedure), _catchability(longer, fit, truth, drawn, replicates), longer
+    return procedure, _catchability(longer, fit, truth, drawn, replicates), longer

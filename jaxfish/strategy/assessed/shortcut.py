@@ -19,12 +19,12 @@ from jaxfish.estimate import refits
 from jaxfish.estimate.catch_at_age.result import STANDARD_ERRORS
 from jaxfish.fisheries.constant import ConstantF
 from jaxfish.numerics.roots import bisect
-from jaxfish.solve.quota_year import Steps
 from jaxfish.solve.schemes import scheme_of
-from jaxfish.solve.zigzag import Zigzag
 from jaxfish.stocks.age_structured import AgeStructured, caught
 from jaxfish.strategy.assessed.ages import Points, scaled, true_f_at_age
 from jaxfish.strategy.assessed.procedure import BySlot, Count, Fished, Frame, Memory, Present, Procedure
+
+_STEPS = 16
 
 
 class Shortcut(Procedure):
@@ -59,7 +59,12 @@ class ProductionShortcut(Shortcut):
         assert msy is not None
         status = stock.spawning_biomass(state).sum() / msy.spawning
         fishery = ConstantF(msy.f * rule.f_over_fmsy(status, *self.errors[1:]), now.gear)
-        median = scheme_of(stock).year(stock, fishery, state, Steps(8, 3e-3), Zigzag.none(stock, state)).catch.sum()
+
+        def step(old: State, _: None) -> tuple[State, Scalar]:
+            new = scheme_of(stock).step(stock, fishery, old, 1 / _STEPS).state
+            return new, (now.reached(old) + now.reached(new)) / 2
+
+        median = fishery.f * jax.lax.scan(step, state, length=_STEPS)[1].mean()
         return None, rule.catch(median, self.errors[0]), jnp.stack([now.reached(state), jnp.nan, status, jnp.nan])
 
 
