@@ -95,7 +95,7 @@ def _gradient(likelihood: StateSpace, basis: Basis) -> tuple[X, Float[Array, " n
     members = [
         search.evaluation(likelihood, basis.peak, x, Probe(*probe))
         for one in found
-        for x, *probe in zip(one.x, *one.probes, strict=True)
+        for x, *probe in zip(one.x, *one.probes[:3], strict=True)
     ]
     _, by_x, by_number = zip(*(one.at.outputs for one in refits.batch(search.descend, members, 1)), strict=True)
     return sum(by_x) + sum(one.direct for one in found), sum(by_number), first.by_rule  # pyright: ignore

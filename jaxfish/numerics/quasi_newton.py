@@ -66,6 +66,10 @@ class _Descent(NamedTuple):
     def steepness(self) -> Scalar:
         return jnp.abs(self.at.gradient).max()
 
+    def promise(self, inverse_hessian: Matrix) -> Scalar:
+        """Twice the fall that Newton's step would give."""
+        return self.at.gradient @ inverse_hessian @ self.at.gradient
+
     @property
     def lost(self) -> Bool[Array, ""]:
         """Toward a pole the objective falls ever more steeply, and beyond it there is none. No minimum is there."""
@@ -115,17 +119,20 @@ def minimize(
         may_vanish: The parameters that may end on a slope that flattens out, such as the log of a variance.
         budget: The most trials in one descent. With 0 it stays at `x`, and takes the Hessian however steep it is there.
         least_curvature: Given to a parameter that may vanish and has. It then does not spoil the others' covariance.
-        rough: A gradient that is small enough, for a caller that takes the last Newton step itself. Differences are
-            then one-sided.
+        rough: For a caller that takes the last Newton step itself: the descent ends once that step promises less than
+            this, and differences are one-sided.
     """
     objective, free, size = jax.jit(objective), jnp.diag(metric) > 0, len(x)
     pairs, steepest = jnp.outer(free, free), jnp.where(budget > 0, _STEEP, jnp.inf)
-    small, sides, difference = (rough, 1, _ONE_SIDED_DIFFERENCE) if rough else (SMALL_GRADIENT, 2, _DIFFERENCE)
+    sides, difference = (1, _ONE_SIDED_DIFFERENCE) if rough else (2, _DIFFERENCE)
 
     def descending(now: _Descent) -> Bool[Array, ""]:
         # At a clear minimum, a few more trials give digits that differences of the whole search can rely on.
         move = jnp.abs(now.move).max()
-        steep = (now.steepness > (rough or small / jnp.where(move < 1e-3, 1e3, 10))) & (move > _SHORTEST)
+        steep = now.steepness > SMALL_GRADIENT / jnp.where(move < 1e-3, 1e3, 10)
+        if rough:
+            steep = (now.promise(now.inverse_hessian) > rough) | (now.steepness > _STEEP / 2)
+        steep &= move > _SHORTEST
         return (now.trials == 0) | (steep & (now.trials < budget) & jnp.isfinite(now.at.value) & ~now.lost)
 
     def evaluate(state: tuple[_Descent, Any, Int[Array, ""]]) -> tuple[_Descent, Any, Int[Array, ""]]:
@@ -165,10 +172,11 @@ def minimize(
         # On a slope that only flattens out, the gradient is small too, but Newton's step is not.
         near = (may_vanish | (jnp.abs(covariance @ end.at.gradient) < 0.1)).all()
         definite = finite & (curves[0] > _FLATTEST)
-        converged = definite & near & (end.steepness < small)
+        level = end.promise(covariance) < 4 * rough if rough else end.steepness < SMALL_GRADIENT
+        converged = definite & near & level
         slopes = jax.tree.map(lambda rows: rows[:-1], slopes)
         found = Minimum(end.x, end.at, slopes, hessian, covariance, definite, converged, last.trials + end.trials)
-        again = (budget > 0) & finite & ~converged & ~end.lost & (end.steepness > (rough or small / 10))
+        again = (budget > 0) & finite & ~converged & ~end.lost & (end.steepness > SMALL_GRADIENT / 10)
         return found, metric, jnp.where(again, count + 1, _MOST_DESCENTS)
 
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape), objective.eval_shape(x, extra))._replace(extra=extra)

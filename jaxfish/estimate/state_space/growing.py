@@ -22,7 +22,8 @@ from jaxfish.numerics.laplace.marginal import Probe
 from jaxfish.numerics.quasi_newton import Matrix, Minimum, Trial, minimize
 
 Count = Int[Array, ""]
-_ROUGH = 1e-2  # The gradient from which one Newton step gives the advice to about four digits.
+_ROUGH = 1e-3  # From a thirtieth of a standard error away, one Newton step gives the advice to about four digits.
+_SETTLED = 1e-6  # For the states. It spares each of the Hessian's differences one pass in three.
 COLD_STARTS = 3
 
 
@@ -154,7 +155,9 @@ def _descend(likelihood: StateSpace, x: X, metric: Matrix, guess: Float[Array, "
 
     def objective(x: X, start: _Extra) -> Trial:
         def value(x: X) -> tuple[Scalar, tuple]:
-            found = likelihood.integrated(x, start.states, search.objective_alone(likelihood))
+            found = likelihood.integrated(
+                x, start.states, search.objective_alone(likelihood)._replace(settled=_SETTLED)
+            )
             return found[0], found
 
         gradient, found = jax.grad(value, has_aux=True)(x)

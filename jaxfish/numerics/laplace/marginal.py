@@ -32,6 +32,8 @@ class Probe(NamedTuple):
     pull: Float[Any, " size"]
     tilt: Float[Any, " size"]
     """The last state times this is added to J. That state then moves by minus its covariance times the tilt."""
+    settled: float | None = None
+    """In place of `_SETTLED`."""
 
 
 class _Search(NamedTuple):
@@ -58,7 +60,7 @@ def _line_search(chain: Chain, now: _Search, usable: Bool[Array, ""], tilt: Vect
     return jax.lax.while_loop(too_far, shorter, (jnp.asarray(3.0), now.states, jnp.asarray(jnp.nan)))[1:]
 
 
-def _mode(chain: Chain, guess: Vector, tilt: Vector) -> _Search:
+def _mode(chain: Chain, guess: Vector, tilt: Vector, little: float) -> _Search:
     """Newton's method. Where the Hessian is indefinite, its second-order terms are weakened until it is not."""
     factorize = jax.jit(lambda *arguments: riccati.factorize(chain, tilt, *arguments))
 
@@ -71,7 +73,7 @@ def _mode(chain: Chain, guess: Vector, tilt: Vector) -> _Search:
         weaker = jnp.where(usable, 0.0, jnp.maximum(now.exactness - 0.35, 0.0))
         exactness = jnp.where(moved & (now.promise < _NEAR), stronger, weaker)
         factors, promise, log_determinant = factorize(states, exactness, now.factors)
-        settled = (promise < _SETTLED**2) | ((now.promise < _SETTLED) & (now.exactness == 1))
+        settled = (promise < _SETTLED**2) | ((now.promise < little) & (now.exactness == 1))
         return _Search(
             states,
             jnp.where(moved, value, now.value),
@@ -102,9 +104,9 @@ class Marginal(NamedTuple):
 
 def laplace(chain: Chain, guess: Float[Array, "nodes size"], probe: Probe | None = None) -> Marginal:
     """Only the noisy entries of `guess` are used. The results are in the chain's form: see `algebra.stacked`."""
-    fixed, (weight, *ends) = constant((chain, probe or Probe(jnp.ones(()), *jnp.zeros((2, guess.shape[1])))))
+    fixed, (weight, *ends, settled) = constant((chain, probe or Probe(jnp.ones(()), *jnp.zeros((2, guess.shape[1])))))
     guess, pull, tilt = (algebra.split(constant(part), 1, chain.unrolled) for part in (guess, *ends))
-    mode = _mode(fixed, guess, tilt)
+    mode = _mode(fixed, guess, tilt, settled or _SETTLED)
     gradient, covariances = slopes.gradient(fixed, mode.states, mode.factors, weight, pull)
     numbers = jax.tree.leaves(eqx.filter(chain, eqx.is_inexact_array))
     change = sum((slope * number).sum() for slope, number in zip(jax.tree.leaves(gradient), numbers, strict=True))
