@@ -21,7 +21,7 @@ import jaxfish as jf
 from jaxfish.advise import many
 from jaxfish.estimate import refits
 
-MOST_SECONDS = {"all_state_space": 60, "all_annual": 2}
+MOST_SECONDS = {"all_state_space": 60, "all_annual": 2, "assessed_1000": 60, "assessed_10000": 180}
 MOST_SLOWDOWN = 1.5
 # A search may stop a step sooner on one device, and a few real stocks have optima too flat or too many to agree on.
 RTOL, OBJECTIVE_GAP, LEAST_AGREEING = 1e-8, 0.01, 0.98
@@ -37,6 +37,9 @@ CHAINS = {
     **dict.fromkeys(
         ("albacore", "refits_400", "refits_4096", "refits_32768", "all_state_space"),
         "for each start, about 60 gradients of 13 passes over 16 steps a year",
+    ),
+    **dict.fromkeys(
+        ("assessed_1000", "assessed_10000"), "20 years, each of about 14 such gradients or until the slowest ends"
     ),
     **dict.fromkeys(
         ("forty_annual", "all_annual"), "for each stock, about 400 steps of 8 descents, each 2 passes over the years"
@@ -58,6 +61,13 @@ def evaluate(count):
     stock, rule = jf.SurplusProduction(125, 1000), jf.HockeyStick(0.25, 500, 100)
     world = {"years": 50, "replicates": count, "process_error": 0.2, "observation_error": 0.2}
     return lambda: jf.evaluate(stock, rule, key=jax.random.key(0), **world).mean_catch
+
+
+def assessed(count):
+    truth, rule = jf.assess(jf.read(data_file("series/polacheck_hake.csv")), diagnostics="none"), jf.rules.Assessed()
+    return lambda: jf.evaluate(
+        truth, rule, years=20, replicates=count, key=jax.random.key(0), progress=False
+    ).catch.mean(0)
 
 
 def north_sea():
@@ -138,6 +148,8 @@ FITS = {
     "refits_400": (jittered, 400, 2),
     "refits_4096": (jittered, 4096, 2),
     "refits_32768": (jittered, 32_768, 2),
+    "assessed_1000": (assessed, 1000, 1),
+    "assessed_10000": (assessed, 10_000, 1),
     "all_annual": (stocks("annual"), 404, 8),
     "all_state_space": (stocks("state-space"), 404, 2),
 }

@@ -17,7 +17,7 @@ SCRIPTS = (
     *("release", "runs", "state_space", "state_space_many", "state_space_coverage", "jabba", "sam", "age_coverage"),
     *("solvers", "best_objective", "coverage", "season_coverage", "stepping"),
     *("food_chain", "size_structured", "fishers", "predation", "community"),
-    *("search", "rules", "sweeps", "scaling", "gpu", "precision"),
+    *("search", "rules", "assessed", "neural", "sweeps", "scaling", "gpu", "precision"),
 )
 HEAD = """# Benchmarks
 

@@ -202,6 +202,8 @@ def _end(lines: Lines, width: int) -> int:
         return 0
     keyed = is_datum(next(filter(None, lines[0][1])))
     shape = list(map(is_word, lines[0][1]))
+    # A row of a table of gears, say, may hold names alone.
+    is_named = not keyed and not any(map(year_in, lines[0][1])) and shape[:2] == [True, True]
 
     def is_labelled(i: int) -> bool:
         """Whether a number follows a label that earlier rows have too, as under a merged year."""
@@ -213,6 +215,8 @@ def _end(lines: Lines, width: int) -> int:
     def is_note(i: int) -> bool:
         row, apart = lines[i][1], i > 0 and lines[i][0] > lines[i - 1][0] + 1
         data, first = sum(map(is_datum, row)), next(filter(None, row))
+        if is_named and not apart and 1 < len(row) <= width and list(map(is_word, row)) == shape[: len(row)]:
+            return False
         # Words in a column of words say nothing against a row of numbers.
         text = sum(is_word(cell) and not (data > 1 and any(shape[j : j + 1])) for j, cell in enumerate(row))
         footnote = len(row) == 1 and not first.replace(".", "").isdecimal()

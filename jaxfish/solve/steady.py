@@ -51,7 +51,11 @@ class Coordinates:
     def unpack(self, y: Unknowns, dead: ArrayLike = False) -> tuple[State, Own]:
         dead = jnp.broadcast_to(dead, y.shape)[: self.count]
         amounts = jnp.where(dead, 0.0, self.scale * jnp.exp(y[: self.count]))
-        return self._state(amounts), self._own(y[self.count :])
+        return self._state(amounts), self._own(self.of_fishery(y))
+
+    def of_fishery(self, y: Unknowns) -> Float[Array, " own"]:
+        """After an empty slice of joined arrays, jaxlib 0.10 on one core can fail to compile LAPACK calls."""
+        return y[self.count :] if len(y) > self.count else jnp.zeros(0)
 
     def flow(self, stock: Stock, fishery: Fishery, y: Unknowns) -> Unknowns:
         state, own = self.unpack(y)

@@ -65,7 +65,7 @@ def _search(stock: Stock, fishery: Fishery, start: State) -> tuple[State, Own, B
     axes = Coordinates(stock, own)
 
     def log_growth(stock: Stock, fishery: Fishery, y: Float[Array, "states"]) -> Float[Array, "states"]:
-        (state, own), (logs, last) = _next(stock, fishery, *axes.unpack(y)), jnp.split(y, [axes.count])
+        (state, own), logs, last = _next(stock, fishery, *axes.unpack(y)), y[: axes.count], axes.of_fishery(y)
         return jnp.append(jnp.log(state / (axes.scale * jnp.exp(logs)) + precision().eps), own - last)
 
     flow, fixed = (functools.partial(log_growth, *models) for models in ((stock, fishery), constant((stock, fishery))))
@@ -120,5 +120,5 @@ def is_stable(stock: Stock, fishery: Fishery, rest: Rest) -> Bool[Array, ""]:
         state, own = _next(stock, fishery, unravel(y[: axes.count] * axes.scale), axes.unpack(y)[1])
         return jnp.append(state / axes.scale, own)
 
-    logs, own = jnp.split(axes.pack(rest.state, rest.own), [axes.count])
-    return shrinks(jax.jacfwd(later)(jnp.append(jnp.exp(logs), own)))
+    y = axes.pack(rest.state, rest.own)
+    return shrinks(jax.jacfwd(later)(jnp.append(jnp.exp(y[: axes.count]), axes.of_fishery(y))))

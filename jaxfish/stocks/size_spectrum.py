@@ -49,7 +49,7 @@ class SizeSpectrum(SizeStock):
 
     Attributes:
         bins: How many bins lie between the egg and `w_inf`.
-        scheme: "fitted", "upwind" (as in the paper), or "limited" for sharp cohorts.
+        scheme: "fitted", "upwind", or "limited" for sharp cohorts.
         w_egg: The mass of an egg.
         w_mat: The mass at which half are mature.
         w_inf: The largest mass.

@@ -1,5 +1,9 @@
 """A stock with a yearly event, against the textbook's equations for numbers at age."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +14,7 @@ import jaxfish as jf
 from jaxfish.core.interfaces import turns_year
 
 from outside import Ages, TwoStages
-from support import approx, slopes
+from support import ROOT, approx, slopes
 
 WEIGHTS, DEATH = np.arange(1.0, 5.0), 0.3
 
@@ -96,6 +100,16 @@ def test_the_steady_year_has_gradients_and_batches():
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(catch)))(np.array([0.05, 0.2]))
     np.testing.assert_allclose(values, [exact([0.05]), exact([0.2])], rtol=1e-9)
     np.testing.assert_allclose(gradients, [slopes(exact, [f])[0] for f in (0.05, 0.2)], rtol=1e-7)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="It needs to hold a process to one core.")
+def test_the_steady_year_compiles_on_one_core():
+    code = (
+        "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); import jaxfish as jf, outside; "
+        "print(jf.equilibrium(outside.Ages(), jf.ConstantF(0.1)).yield_rate.sum())"
+    )
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT / "tests", stdout=subprocess.PIPE, check=True)
+    assert float(done.stdout) == approx(baranov(steady_numbers(0.1), 0.1))
 
 
 def test_the_closed_loop_ages_the_fish_too():

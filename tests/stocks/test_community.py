@@ -271,3 +271,13 @@ def test_one_species_is_calibrated_with_a_gradient_in_the_data():
     np.testing.assert_allclose(every, np.where(np.arange(3) == cod, value, stock.r_max))
     gradient = jax.grad(lambda scale: r_max(scale * biomass)[0])(np.ones(3))
     np.testing.assert_allclose(gradient, slopes(lambda scale: r_max(scale * biomass)[0], np.ones(3), 1e-2), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "rows", [["gear,species", "seine,{}", "trawl,{}"], ["gear,species,catchability", "seine,{},1", "trawl,{},"]]
+)
+def test_a_gear_file_keeps_its_rows_of_names_alone(rows, tmp_path):
+    species = pd.DataFrame({"species": ["sprat", "cod"], "w_inf": [30.0, 20000.0]})
+    (tmp_path / "gears.csv").write_text("\n".join(rows).format(*species["species"]) + "\n\nMade up, for a test\n")
+    gears = jf.Community.from_tables(species, gears=tmp_path / "gears.csv").tables.model.gears
+    assert (np.asarray(gears).max(-1) > 0).tolist() == [[True, False], [False, True]]

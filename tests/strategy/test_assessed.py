@@ -1,5 +1,6 @@
 """The closed loop with a production model inside. The quick tests share one compiled loop."""
 
+import inspect
 import json
 import shutil
 
@@ -12,12 +13,15 @@ import pytest
 from scipy import stats
 
 import jaxfish as jf
+from jaxfish.advise.assess import plan_of
+from jaxfish.advise.production import prepared
 from jaxfish.cli.app import run
 from jaxfish.io import example
 from jaxfish.rules import Assessed, BySpecies, Capped
 from jaxfish.strategy.chunks import Running, in_chunks
 from jaxfish.strategy.closed_loop import World
 from jaxfish.strategy.evaluate import members_of
+from jaxfish.strategy.setup import Case, Options
 
 from support import ROOT, approx, compilations, real_data
 
@@ -163,16 +167,13 @@ def test_a_mistake_in_the_file_is_named_before_any_fit(text, words, tmp_path, ca
     assert pd.Series([capsys.readouterr().err]).str.contains(words).all()
 
 
-STOPPED = jf.Observations(np.arange(30), np.ones(30), np.where(np.arange(30) < 20, 1.0, np.nan))
-
-
 @pytest.mark.parametrize(
     ("stock", "rule", "options", "words"),
     [
         (example.true_stock(), Assessed(), {}, "SurplusProduction has none"),
         (example.true_stock(), Assessed(data=jf.example(ages=True)), {}, "no numbers at age"),
         (jf.AgeStructured([1, 2, 3], 1.0), Assessed(data=jf.example(ages=True)), {}, "has ages 1 to 3"),
-        (example.true_stock(), Assessed(data=STOPPED), {}, "still being collected"),
+        (example.true_stock(), Assessed(data=jf.example().without_indices()), {}, "no index or effort"),
         (None, Assessed(years=(None, 2010)), {}, "catches end as"),
         (None, Assessed(method="catch-at-age"), {}, "no ages"),
         (None, Assessed(priors={"banana": (1, 1)}), {}, "banana"),
@@ -192,6 +193,33 @@ def test_what_cannot_be_run_is_refused_before_anything_compiles(truth, stock, ru
     with pytest.raises(jf.InputError, match=words):
         jf.evaluate(stock or truth, rule, **(LOOP | options))
     assert len(compilations) == before
+
+
+@pytest.mark.parametrize("method", ["state-space", pytest.param("annual-state-space", marks=pytest.mark.slow)])
+def test_each_year_s_likelihood_is_that_of_its_data(method):
+    """With an index that stopped four years before the catches, a gap, and closures in the past and the future."""
+    data, rng = jf.example(), np.random.default_rng(0)
+    index = np.where((data.time > 2020) | (data.time == 2019), np.nan, values(data)[0])
+    data = jf.Observations(data.time, np.where(data.time == 2010, 0, data.catch), index)
+    truth = jf.assess(data, method=method, shape=2, diagnostics="none")
+    defaults = {name: one.default for name, one in inspect.signature(jf.evaluate).parameters.items()} | LOOP
+    loop = Case.of(truth, {"": Assessed()}, Options(*map(defaults.get, Options._fields))).loops(KEY)[""]
+    procedure = loop.world.panel.procedures[0]
+    record = 1500 * rng.lognormal(size=(procedure.frame.rows, procedure.slots))
+    record[1, 0] = 0
+
+    def in_use(likelihood):
+        used = (likelihood.observed_at < likelihood.length) & (likelihood.observed.weight > 0)
+        rows = np.array([likelihood.observed_at, *likelihood.observed[:3]])[:, used]
+        priors = likelihood.parameters.prior_mean[:2]
+        return np.concatenate([rows.ravel(), likelihood.steps.fished[: likelihood.length], priors])
+
+    for added in (0, 2, 5):
+        seen = loop.about.replays[0].data.observations(record, added)
+        cold = prepared(seen, plan_of(truth.settings).settings)[0].likelihood
+        assert seen.indices["index"].time[35:].tolist() == list(range(2025, 2025 + added))
+        np.testing.assert_allclose(in_use(procedure.growing.after(added, record.ravel())), in_use(cold), rtol=1e-12)
+    assert "taken up again" in loop.about.notes[0]
 
 
 def test_data_outside_the_run_are_refused(scored):

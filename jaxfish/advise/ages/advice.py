@@ -112,7 +112,7 @@ def ruled_f(ssb: Numeric, f_target: Numeric, trigger: Numeric, b_lim: Numeric, r
 
 
 def advise(
-    data: CatchAtAge, history: History, points: Mapping[str, Any], asked: Management
+    data: CatchAtAge, history: History, points: Mapping[str, Any], asked: Management, with_noise: bool = True
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The advice, and the forecast under it.
 
@@ -120,7 +120,8 @@ def advise(
     """
     years, first_open = np.arange(data.years[-1], asked.year + 2), last_catch_year(data) + 1
     xp, (f_target, trigger, b_lim) = namespace(history, points, asked.interim_catch), list(points.values())[:3]
-    basis = basis_of(data, history, years, Chance(np.random.default_rng(1), _DRAWS, balanced=True))
+    chance = Chance(np.random.default_rng(1), _DRAWS, balanced=True) if with_noise else Chance(None, 1)
+    basis = basis_of(data, history, years, chance)
     interim = (years >= first_open) & (years < asked.year) & (asked.interim_catch is not None)
     each = 0.0 if asked.interim_catch is None else asked.interim_catch / (asked.year - first_open)
     options: dict[str, tuple[int, Any]] = {

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxfish.advise.assess import plan_of
 from jaxfish.advise.assessment import Assessment
 from jaxfish.advise.production import prepared
-from jaxfish.core.errors import InputError, listing
+from jaxfish.core.errors import listing
 from jaxfish.core.observations import Index, Observations, rows_of
 from jaxfish.core.tracing import on_host
 from jaxfish.estimate.annual.model import Annual
@@ -79,7 +79,12 @@ class Extended:
 
     def notes(self) -> list[str]:
         stopped = [f'"{name}"' for i, name in enumerate(self.names) if i >= FIRST_INDEX and i not in self.added]
-        return [f"No more values are added to {listing(stopped)}, which ended before the catches."] * bool(stopped)
+        times = {self.names[i]: self.data.indices[self.names[i]].time for i in self.added if i >= FIRST_INDEX}
+        resumed = [f'"{name}"' for name, time in times.items() if not _goes_on(time, self.data.ends[-1])]
+        return [
+            *[f"No more values are added to {listing(stopped)}, which ended before the others."] * bool(stopped),
+            *[f"{listing(resumed)} ended years before the catches, and is taken up again."] * bool(resumed),
+        ]
 
 
 def _usual(factors: Float[np.ndarray, " values"] | None) -> float:
@@ -125,7 +130,7 @@ def _pattern(time: Float[np.ndarray, " values"]) -> tuple[int, int]:
     return int(np.median(counts[-3:])), int(np.diff(years)[-2:].min(initial=np.inf)) if len(years) > 1 else 1
 
 
-def goes_on(time: Float[np.ndarray, " values"], end: float) -> bool:
+def _goes_on(time: Float[np.ndarray, " values"], end: float) -> bool:
     """Whether a series is still being collected: it may have missed one year, but no more."""
     return len(time) > 1 and time[-1] + _pattern(time)[1] + 1 >= end - SAME_TIME
 
@@ -135,18 +140,20 @@ def _extended(data: Observations, fit: StateSpaceFit, timing: object, frame: Fra
     (starts, lengths), years, slots, added = _last_periods(data), np.arange(frame.years + frame.lead), [], {}
     rows = np.ceil(starts + 1 + lengths - origin - SAME_TIME).astype(int) - 1
     within = np.minimum(starts + 1 + lengths - origin - rows, lengths)
+    # If every series has stopped, the latest are taken up again.
+    latest = min(end, calendar.observed_times[calendar.series != CATCH].max() + 1)
     for series in (CATCH, EFFORT):
-        if goes_on(calendar.observed_times[calendar.series == series], end) or series == CATCH:
+        if _goes_on(calendar.observed_times[calendar.series == series], latest) or series == CATCH:
             columns = starts + 1 + years[:, None], rows + years[:, None], len(slots) + np.arange(len(rows))
             added[series] = Added(*map(np.ravel, np.broadcast_arrays(*columns, 1 + years[:, None])))
             middles = np.clip(starts + 1 + lengths / 2 - origin - rows, 0, 1)
             slots += [_Slot(series, *row) for row in zip(middles, zip(lengths - within, within))]  # noqa: B905
     timed = data.timed(0.0 if isinstance(fit._likelihood, Annual) else timing)  # pyright: ignore[reportArgumentType]
     for series, name in enumerate(calendar.series_names[FIRST_INDEX:], FIRST_INDEX):
-        if not goes_on(true := timed[name].time, end):
+        if not _goes_on(true := timed[name].time, latest):
             continue
         (count, interval), grid = _pattern(true), calendar.grid
-        shifts = interval * np.arange(1, len(years) + 3)[:, None]
+        shifts = interval * np.arange(1, len(years) + 4 + math.ceil(end - latest))[:, None]
         read = grid.origin + grid.h * grid.position(true[-count:] + shifts)
         row = np.floor(read - origin + SAME_TIME).astype(int)
         # It is known once the catches have passed it, or as far ahead of them as the real index is.
@@ -157,11 +164,6 @@ def _extended(data: Observations, fit: StateSpaceFit, timing: object, frame: Fra
         )
         added[series] = Added(*(column[(row >= 0) & (known < frame.years)] for column in columns))
         slots += [_Slot(series, float(max(share, 0))) for share in (read - origin - row)[0]]
-    if len(added) == 1:
-        raise InputError(
-            f"Every index and effort series stops years before the catches end in {end:g}, so the loop has nothing to "
-            "carry on. Add the recent values, or cut the data with years=."
-        )
     return Extended(data, calendar.series_names, added, np.tile(lengths, len(years)), tuple(slots))
 
 

@@ -140,12 +140,8 @@ def _require_series(one: Assessed, data: Observations, settings: dict[str, PyTre
         raise InputError(f"{listing(misplaced)} can be set only for catch at age. Leave it out.")
     defaults = {name: x for name, x in (assess.__kwdefaults__ or {}).items() if x is not None}
     plan_of(defaults | settings | {"diagnostics": "none"}).check()
-    times = [index.time for index in data.indices.values()] + [data.time] * (data.effort is not None)
-    if not any(series.goes_on(time, data.ends[-1]) for time in times):
-        raise InputError(
-            f"No index or effort is still being collected as the catches end in {data.ends[-1]:g}, so the loop has "
-            "nothing to carry on. Add the recent values, or cut the data with years=."
-        )
+    if data.effort is None and not any(len(index.time) > 1 for index in data.indices.values()):
+        raise InputError("The data of Assessed have no index or effort to carry on. Add one, with two values or more.")
     if _assumes_quota(one) and data.ends[-1] - series.first_year(data) > 1e-6:
         raise InputError(
             f"interim_catch needs catches that end with a calendar year, but they end in {data.ends[-1]:g}."
