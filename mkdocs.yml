@@ -30,6 +30,7 @@ nav:
       - assess-a-stock.md
       - assess-from-ages.md
       - manage-a-community.md
+      - test-a-rule.md
   - Using Python:
       - verbs.md
       - jax-for-r.md
@@ -42,6 +43,7 @@ nav:
       - fitting.md
       - optimizing.md
       - control-rules.md
+      - assessed-rules.md
       - community-commands.md
       - mixed-fisheries.md
       - forcing.md

@@ -24,7 +24,7 @@ from pathlib import Path
 from PIL import Image
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
-TUTORIALS = ["assess-a-stock.md", "assess-from-ages.md", "manage-a-community.md"]
+TUTORIALS = ["assess-a-stock.md", "assess-from-ages.md", "manage-a-community.md", "test-a-rule.md"]
 BLOCK = re.compile(
     r"(?:as\s`(?P<file>[\w.]+)`:\n\n)?```(?P<language>\w+)\n(?P<code>.*?)```\n(?:\n```text\n(?P<output>.*?)```\n)?",
     re.DOTALL,

@@ -7,15 +7,21 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from jaxfish.advise.assess import assess
+from jaxfish.advise.rule import ICES, fields_of
+from jaxfish.core.errors import listing
 from jaxfish.core.files import require_writable
 from jaxfish.core.model import brief
 from jaxfish.core.status import Status
 from jaxfish.plot import rules
 from jaxfish.plot.findings import Drawing, Findings, Table
 from jaxfish.strategy.assessed.procedure import DEPARTURES
-from jaxfish.strategy.assessed.rule import within
+from jaxfish.strategy.assessed.rule import Assessed, within
+from jaxfish.strategy.by_species import BySpecies
+from jaxfish.strategy.closed_loop import Plan
 from jaxfish.strategy.evaluation import Evaluation
 from jaxfish.strategy.evaluations import Evaluations
+from jaxfish.strategy.rules import Capped
 
 _NAMES = {"truth": "Truth", "rule": "Rule"}
 _BY_PERIOD = _NAMES | {
@@ -92,9 +98,23 @@ def _verdict(scores: Evaluations) -> list[str]:
     return said + [f"{failed} of the {count} assessments failed. Their replicates stay in every figure."] * bool(count)
 
 
-def _rule_in_words(one: Evaluation) -> str:
-    given = (part._given for part in within(one.rule) if part._given is not None)
-    return " ".join([f"{one.rule!r}", *(f"with {dict(x.settings)}" for x in given)])
+def _rule_in_words(rule: Plan) -> str:
+    if isinstance(rule, Capped):
+        return f"{_rule_in_words(rule.rule)}; the quota changes by {rule.max_change:.0%} at most"
+    if isinstance(rule, BySpecies) and within(rule):
+        each = (f"{name}: {_rule_in_words(one)}" for name, one in zip(rule.species or (), rule.rules, strict=True))
+        return ". ".join([*each, f"The effort is {brief(rule.effort)} at most"])
+    if not isinstance(rule, Assessed) or rule._given is None:
+        return repr(rule)
+    given, usual = dict(rule._given.settings), assess.__kwdefaults__ or {}
+    method = given.pop("method")
+    settings = ", ".join(f"{name}={x!r}" for name, x in given.items() if repr(x) != repr(usual[name]))
+    changes = [f"{name}={x:g}" for name, x in fields_of(rule.rule).items() if x != getattr(ICES, name)]
+    return (
+        f"{'the shortcut for ' * rule.shortcut}the {method} assessment{f' ({settings})' * bool(settings)}, "
+        f"every {'year' if rule.every == 1 else f'{rule.every} years'}, "
+        f"and the ICES rule{f' with {listing(changes)}' * bool(changes)}"
+    )
 
 
 def _truth_in_words(one: Evaluation) -> str:
@@ -114,8 +134,10 @@ def findings(given: Mapping[str, Evaluation], settings: Mapping[str, str] | None
     first, codes = next(iter(scores.values())), scores.status.code
     about = {"Run": f"{first._world.replicates} replicates of {first._world.years} years"} | dict(settings or {})
     pairs = [(name if isinstance(name, tuple) else ("", name), one) for name, one in scores.items()]
-    about |= {f"Truth {truth}".strip(): _truth_in_words(one) for (truth, _), one in reversed(pairs)}
-    about |= {f"Rule {rule}": _rule_in_words(one) for (_, rule), one in pairs}
+    for (truth, _), one in pairs:  # Only a loop with an assessment knows of creep and the like.
+        name = f"Truth {truth}".strip()
+        about[name] = max(about.get(name, ""), _truth_in_words(one), key=len)
+    about |= {f"Rule {rule}": _rule_in_words(one.rule) for (_, rule), one in pairs}
     troubles = (
         f"{rules.label(name)}: {warning}"
         for name, one in scores.items()

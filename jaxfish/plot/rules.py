@@ -128,8 +128,8 @@ def plot_evaluations(scores: Evaluations) -> Figure:
         axes[0].plot([], [], marker, color=colors[i % len(colors)], label=str(rule))
     for i, truth in enumerate(truths * (truths != rules)):
         axes[1].plot([], [], markers[i % len(markers)], color=style.GREY, label=f"On {truth}")
-    for ax in axes:
-        style.legend(ax)
+    for ax in axes:  # Above, where it hides no point.
+        style.legend(ax, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, borderaxespad=0)
     return figure
 
 
