@@ -45,15 +45,26 @@ def beyond_most(catch: float | None, most: float) -> tuple[str, ...]:
     )
 
 
+def steps_of(method: Method, data: Observations) -> int:
+    """In the year of the advice."""
+    return _SUBSTEPS if method == "ode" else max(1, round(1 / data.lengths[-1]))
+
+
 def advise(fit: ObservationErrorFit, method: Method, rule: AdviceRule) -> dict[str, Any]:
     """The catch for the year that follows the data, by the rule on the point estimates."""
     data, end, traced = fit.data, float(fit.times[-1]), is_traced((fit, rule))
     # Whole years may be fishing years. Shorter periods that stop within a year leave the rest of it to be fished.
     year = end if data.step >= 1 else float(math.ceil(end - SAME_TIME))
     points = [fit.estimates[name].value for name in ("b_msy", "f_msy", "f_over_fmsy")]
-    steps = _SUBSTEPS if method == "ode" else max(1, round(1 / data.lengths[-1]))
-    arguments = fit.stock, fit.state, namespace(points).array([*points, year - end]), rule, method, steps
-    catch, *rest = _advised(*arguments) if traced else refits.run(_advised, *arguments)
+    arguments = (
+        fit.stock,
+        fit.state,
+        namespace(points).array([*points, year - end]),
+        rule,
+        method,
+        steps_of(method, data),
+    )
+    catch, *rest = catch_by_rule(*arguments) if traced else refits.run(catch_by_rule, *arguments)
     if traced:
         values = all_nan_where(jnp.array([catch, year, *rest]), (fit.status != "ok") | ~in_domain(rule))
         return dict(zip(no_advice(), values, strict=False))
@@ -63,7 +74,7 @@ def advise(fit: ObservationErrorFit, method: Method, rule: AdviceRule) -> dict[s
 
 
 @kept_jit
-def _advised(
+def catch_by_rule(
     stock: Stock, state: State, given: Float[Array, "4"], rule: AdviceRule, method: Method, steps: int
 ) -> Float[Array, "4"]:
     """The rule's catch, its F, the opening B/Bmsy and the catch at Fmsy, under the dynamics that were fitted."""

@@ -17,7 +17,7 @@ from jaxfish.core.rules import Rule
 from jaxfish.io import runs, scenarios
 from jaxfish.io.settings_file import read_toml
 from jaxfish.strategy.assessed.rule import Assessed
-from jaxfish.strategy.assessed.setup import last_catch_of, settled
+from jaxfish.strategy.assessed.setup import checks_for, last_catch_of, settled
 from jaxfish.strategy.rules import Capped
 from jaxfish.strategy.setup import Options, require_sizes
 
@@ -131,7 +131,5 @@ def read_strategies(path: str | os.PathLike, flags: Mapping[str, int]) -> Strate
 
 
 def _without_checks(settings: dict[str, PyTree]) -> dict[str, PyTree]:
-    """A loop needs the fit alone. The methods with error in the index only have no checks to leave out."""
-    if settings.get("method") in ("ode", "annual"):
-        return settings
-    return {name: x for name, x in settings.items() if name != "peels"} | {"diagnostics": "quick"}
+    """A loop needs the fit alone."""
+    return {name: x for name, x in settings.items() if name != "peels"} | checks_for(settings, "quick")

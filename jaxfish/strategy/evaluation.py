@@ -287,7 +287,7 @@ class Evaluation(Result):
         i, replay = self._replay("assessment", year, replicate, species)
         quotas = np.asarray(self._ends.records[i][1])[replicate]  # pyright: ignore[reportOptionalSubscript]
         arguments = replay.arguments(year, by_quota(self.rule)[i].rule, quotas)  # pyright: ignore
-        merged: PyTree = {"diagnostics": "quick"} | arguments | settings
+        merged: PyTree = arguments | settings
         return assess(self.observations(year, replicate, species), **merged)
 
     def report(self, path: str | os.PathLike) -> None:

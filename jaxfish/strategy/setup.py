@@ -245,7 +245,7 @@ def _require_assessed(world: World, rule: Plan, each: list[Assessed], truth: PyT
     if len(each) > sum(map(bool, by_quota(rule))):
         raise InputError("One quota rests on several of rules.Assessed. Give each quota one.")
     for one in each:
-        assessed.require_usable(one, truth, world.stock)
+        assessed.require_usable(one, truth, world.stock, world.lag)
         if one.shortcut and (by_gears(rule) or not has_msy(world.stock)):
             raise InputError(
                 "The shortcut reads the true Bmsy and Fmsy, which a species that is fished with others does not have. "

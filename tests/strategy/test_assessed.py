@@ -177,6 +177,7 @@ def test_a_mistake_in_the_file_is_named_before_any_fit(text, words, tmp_path, ca
         (None, Assessed(years=(None, 2010)), {}, "catches end as"),
         (None, Assessed(method="catch-at-age"), {}, "no ages"),
         (None, Assessed(priors={"banana": (1, 1)}), {}, "banana"),
+        (None, Assessed(method="annual"), {"lag": 1}, "only on the year after"),
         (None, Assessed(interim_catch="tac"), {}, '"quota"'),
         (None, Assessed(), {"risk_years": (3, 7)}, "years 1 to 6"),
         (None, Assessed(), {"periods": {"long": (0, 6)}}, '"long" is'),
@@ -312,6 +313,22 @@ def test_lags_interim_catches_and_closures_replay(method):
     assert [len(scored.observations(year, 0).catch) - 40 for year in range(5)] == [0, 0, 0, 1, 2]
     assert (scored.quota[:7] == 0).any() and agreeing(scored, 12).all()
     assert scored.summary().loc["all", "years_closed"] == (scored.quota == 0).sum() / 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ode", "annual"])
+def test_the_methods_with_error_in_the_index_alone_replay_and_have_gradients(method):
+    truth = jf.assess(jf.example(), method=method, index_timing=0.5 * (method == "ode"))
+
+    def scored(f_target):
+        return jf.evaluate(truth, Assessed({"f_target": f_target}), **LOOP, process_error=0.05)
+
+    plain = scored(1.0)
+    assert plain.quota[0, 0] == approx(truth.advice["catch"]) and plain.failed == 0 and agreeing(plain, 8).all()
+    np.testing.assert_allclose(plain.observations(5, 2).catch[-5:], plain.catch[:5, 2], rtol=1e-12)
+    assert abs(plain.bias().loc[3, "b_over_bmsy"]) < 0.15
+    difference = (scored(1.01).quota[-1].mean() - scored(0.99).quota[-1].mean()) / 0.02
+    assert jax.grad(lambda f: scored(f).quota[-1].mean())(1.0) == approx(difference, rel=0.01)
 
 
 @pytest.mark.slow

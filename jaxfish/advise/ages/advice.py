@@ -22,6 +22,8 @@ from jaxfish.estimate.intervals import Estimate
 from jaxfish.solve.per_recruit import PerRecruit
 
 GIVEN_POINTS = ("f_msy", "b_trigger", "b_lim")
+RULE_POINTS = ("f_target", "b_trigger", "b_lim")
+"""What the rule uses: those that are given, or else estimates of them."""
 RULE = "ICES rule"
 _DRAWS, _REPLICATES = 4000, 500
 _F_BAR, _CATCH, _NEXT_SSB = map(TARGETS.index, ("f_bar", "catch", "next_ssb"))
@@ -119,7 +121,10 @@ def advise(
     Each option's F is held in the year after, which matters where some of it comes before spawning.
     """
     years, first_open = np.arange(data.years[-1], asked.year + 2), last_catch_year(data) + 1
-    xp, (f_target, trigger, b_lim) = namespace(history, points, asked.interim_catch), list(points.values())[:3]
+    xp, (f_target, trigger, b_lim) = (
+        namespace(history, points, asked.interim_catch),
+        (points[name] for name in RULE_POINTS),
+    )
     chance = Chance(np.random.default_rng(1), _DRAWS, balanced=True) if with_noise else Chance(None, 1)
     basis = basis_of(data, history, years, chance)
     interim = (years >= first_open) & (years < asked.year) & (asked.interim_catch is not None)

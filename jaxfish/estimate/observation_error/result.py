@@ -147,7 +147,7 @@ class ObservationErrorFit(Fit):
 
 
 @eqx.filter_jit
-def _moving_description(likelihood: ObservationError, found: Solution) -> Description:
+def moving_description(likelihood: ObservationError, found: Solution) -> Description:
     x = moving_optimum(likelihood, found.found.best.x, found.covariance)
     return all_nan_where(describe(likelihood, x), ~found.status.ok)
 
@@ -160,11 +160,16 @@ def _natural(
     return namespace(values).where(abs(values) < 2 * tiny(), 0.0, values)
 
 
+def specialized(likelihood: ObservationError) -> ObservationError:
+    """Schaefer's curve needs no power, which halves the time."""
+    if is_traced(given := likelihood.parameters):
+        return likelihood
+    given = dataclasses.replace(given, model=given.model.specialized()).starting_at(given.values)
+    return dataclasses.replace(likelihood, parameters=given)
+
+
 def _solved(setup: Setup, cut: Confidence, by_profile: bool, only_given: bool) -> Solution:
-    flags, likelihood = (np.asarray(by_profile), np.asarray(only_given)), setup.likelihood
-    if not is_traced(given := likelihood.parameters):  # Schaefer's curve needs no power, which halves the time.
-        given = dataclasses.replace(given, model=given.model.specialized()).starting_at(given.values)
-        likelihood = dataclasses.replace(likelihood, parameters=given)
+    flags, likelihood = (np.asarray(by_profile), np.asarray(only_given)), specialized(setup.likelihood)
     return refits.run(solve, likelihood, setup.region, Confidence(*map(np.asarray, cut)), *flags)
 
 
@@ -172,7 +177,7 @@ def fitted(stock: Stock, data: Observations, options: Options, intervals: Interv
     likelihood, series, region, sets_catchability = setup = set_up(stock, data, options)
     found = _solved(setup, cut := Confidence.of(setup, intervals.level), intervals.method == "profile", False)
     given, layout, xp, traced = likelihood.parameters, likelihood.layout, namespace(likelihood), is_traced(likelihood)
-    at, limits, samples = with_slopes_of(found.at, _moving_description, likelihood, found), found.limits, None
+    at, limits, samples = with_slopes_of(found.at, moving_description, likelihood, found), found.limits, None
     unsettled: Scalar | float = 0.0
     if intervals.method == "bootstrap" and (traced or found.status.ok):
         again, tails = (

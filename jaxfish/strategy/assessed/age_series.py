@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
+from jaxfish.advise.ages.advice import RULE_POINTS
 from jaxfish.advise.ages.assessment import AgeAssessment
 from jaxfish.advise.ages.history import RECENT, last_catch_year, recent_mean, reported_catch
 from jaxfish.core import age_settings as codes
@@ -104,7 +105,7 @@ def made_ready(first: AgeAssessment, frame: Frame, stock: AgeStructured) -> tupl
         likelihood,
         (cold.likelihood.parameters, cold.metric),
         Warm(minimum.x, minimum.covariance, states),
-        np.array([points[name] for name in ("f_target", "b_trigger", "b_lim")]),
+        np.array([points[name] for name in RULE_POINTS]),
         np.asarray(_BYCATCH * last_catch(fit.data)),  # pyright: ignore[reportArgumentType]
     )
     return procedure, None, ExtendedAges(future)

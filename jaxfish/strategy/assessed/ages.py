@@ -144,7 +144,7 @@ class AtAge(Procedure):
         states = found.report.states[jnp.minimum(np.arange(len(report.states)), likelihood.length - 1)]
         warm = choose(sound, Warm(found.minimum.x, found.minimum.covariance, states), memory.fit)
         window, history = self._recent(data, added, likelihood, found, report)
-        points: dict[str, Array] = dict(zip(advising.GIVEN_POINTS, scaled(self.points, rule), strict=True))
+        points: dict[str, Array] = dict(zip(advising.RULE_POINTS, scaled(self.points, rule), strict=True))
 
         def advised(waited: int) -> tuple[Scalar, Scalar]:
             gap = self.frame.lead + waited

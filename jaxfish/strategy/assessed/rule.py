@@ -53,8 +53,8 @@ class Assessed(Rule):
             the last catch.
         shortcut: Whether to put the true stock and a random error in the place of the assessment, for comparison.
         selectivity: As for `ConstantF`. The indices measure the biomass that it reaches.
-        settings: Keywords of `assess`, with "state-space", "annual-state-space" or catch at age as the method. With
-            `interim_catch="quota"`, the quotas already set are assumed to be taken between the data and the advice.
+        settings: Keywords of `assess`. With `interim_catch="quota"`, the quotas already set are assumed to be taken
+            between the data and the advice.
     """
 
     rule: AdviceRule

@@ -26,7 +26,7 @@ from jaxfish.estimate.state_space import any_stock
 from jaxfish.estimate.state_space.result import StateSpaceFit
 from jaxfish.solve.forcing import first_year_after
 from jaxfish.stocks.age_structured import AgeStructured
-from jaxfish.strategy.assessed import age_series, series, shortcut
+from jaxfish.strategy.assessed import age_series, production_setup, sampling_setup, screening, series, shortcut
 from jaxfish.strategy.assessed.ages import AtAge, scaled
 from jaxfish.strategy.assessed.procedure import Frame, Procedure
 from jaxfish.strategy.assessed.rule import Assessed, Data, Given, changed
@@ -60,7 +60,9 @@ def _settled(one: Assessed, truth: object) -> Assessed:
     if isinstance(getattr(source, "data", data), CatchAtAge) != by_age:
         inherited = {}
     elif method != usual:
-        inherited = {name: x for name, x in inherited.items() if name in _OF_THE_DATA[: 2 + (method == "state-space")]}
+        inherited = {
+            name: x for name, x in inherited.items() if name in _OF_THE_DATA[: 2 + (method != any_stock.ANNUAL)]
+        }
     settings = {name: x for name, x in (inherited | dict(own)).items() if name not in _OF_THE_REPORT and x is not None}
     if by_age and method != METHOD:
         data = age_series.in_weight(in_use(data, {"years": settings.pop("years", (None, None))}))
@@ -97,7 +99,7 @@ def origin_of(one: Assessed) -> int:
     return last_catch_year(data) + 1 if isinstance(data, CatchAtAge) else series.first_year(data)
 
 
-def require_usable(one: Assessed, truth: object, stock: Stock) -> None:
+def require_usable(one: Assessed, truth: object, stock: Stock, lag: int) -> None:
     """All that can be known to be wrong before anything is fitted."""
     data, settings = _used(one)
     if is_traced((data, settings)):
@@ -105,7 +107,7 @@ def require_usable(one: Assessed, truth: object, stock: Stock) -> None:
     if isinstance(data, CatchAtAge):
         _require_ages(one, data, stock)
     else:
-        _require_series(one, data, settings)
+        _require_series(one, data, settings, lag)
     if (start := first_year_after(truth)) not in (None, origin_of(one)):
         raise InputError(
             f"The truth's catches end as {start} begins, and those of Assessed as {origin_of(one)} does. "
@@ -129,23 +131,31 @@ def _require_ages(one: Assessed, data: CatchAtAge, stock: Stock) -> None:
             )
 
 
-def _require_series(one: Assessed, data: Observations, settings: dict[str, PyTree]) -> None:
+def _require_series(one: Assessed, data: Observations, settings: dict[str, PyTree], lag: int) -> None:
     if settings["method"] == METHOD:
         raise InputError('method is "catch-at-age", but the data are catches and indices with no ages. Leave it out.')
-    if settings["method"] not in any_stock.METHODS:
-        raise InputError(
-            f'Assessed cannot run method="{settings["method"]}". Give method="state-space" or "annual-state-space".'
-        )
     if misplaced := [name for name in OWN_SETTINGS if name in settings]:
         raise InputError(f"{listing(misplaced)} can be set only for catch at age. Leave it out.")
     defaults = {name: x for name, x in (assess.__kwdefaults__ or {}).items() if x is not None}
-    plan_of(defaults | settings | {"diagnostics": "none"}).check()
+    plan_of(
+        defaults | settings | checks_for(settings, "none") | ({} if is_traced(one.rule) else {"rule": one.rule})
+    ).check()
+    if lag and settings["method"] not in any_stock.METHODS and not one.shortcut:
+        raise InputError(
+            f'lag is {lag}, but method="{settings["method"]}" advises only on the year after its data. '
+            'Give method="state-space" or "annual-state-space".'
+        )
     if data.effort is None and not any(len(index.time) > 1 for index in data.indices.values()):
         raise InputError("The data of Assessed have no index or effort to carry on. Add one, with two values or more.")
     if _assumes_quota(one) and data.ends[-1] - series.first_year(data) > 1e-6:
         raise InputError(
             f"interim_catch needs catches that end with a calendar year, but they end in {data.ends[-1]:g}."
         )
+
+
+def checks_for(settings: Mapping[str, PyTree], level: str) -> dict[str, str]:
+    """The methods with error in the index alone have no checks to choose among."""
+    return {} if settings.get("method") in ("ode", "annual") else {"diagnostics": level}
 
 
 def first_assessment(one: Assessed, known: Sequence[object]) -> Assessment:
@@ -162,7 +172,7 @@ def first_assessment(one: Assessed, known: Sequence[object]) -> Assessment:
         )
 
     level = "none" if isinstance(data, CatchAtAge) else "quick"
-    first = next(filter(is_same, known), None) or assess(data, **settings, diagnostics=level)  # pyright: ignore
+    first = next(filter(is_same, known), None) or assess(data, **settings, **checks_for(settings, level))  # pyright: ignore
     if not first.ok or first.advice["catch"] is None:
         reason = first.advice["assumption"] if first.ok else first.warnings[0]
         raise InputError(f"The assessment of the real data gives no advice, so the loop cannot start. {reason}")
@@ -196,7 +206,8 @@ class Replay:
     def arguments(self, year: int, rule: AdviceRule, quotas: Float[np.ndarray, " rows"]) -> dict[str, PyTree]:
         """For `assess`, beside the data."""
         settings = {name: x for name, x in self.settings.items() if name not in _OF_THE_FIRST_YEAR}
-        settings["advice_year"] = self.first_year + year
+        if checks := checks_for(settings, "quick"):
+            settings |= checks | {"advice_year": self.first_year + year}
         if self.frame.assumes_quota and self.frame.lead + min(year, self.frame.lag):
             settings["interim_catch"] = float(self.frame.interim_catch(quotas, year))
         if self.points is None:
@@ -233,15 +244,22 @@ def state_space_fit(truth: object) -> StateSpaceFit | None:
 def made_ready(one: Assessed, first: Assessment, truth: Truth, frame: Frame) -> Ready:
     frame = dataclasses.replace(frame, every=one.every, assumes_quota=_assumes_quota(one))
     first_year = origin_of(one) + frame.lead
+    if not checks_for(first.settings, "none") and first.advice["year"] != first_year and not one.shortcut:
+        raise InputError(
+            f'method="{first.method}" advises only on {first.advice["year"]:g}, but another rule first advises on '
+            f"{first_year}. Evaluate them apart."
+        )
     if one.shortcut:
         procedure, own, data = shortcut.made_ready(first, frame, first_year), None, None
     elif isinstance(first, AgeAssessment):
         procedure, own, data = age_series.made_ready(first, frame, truth.stock)  # pyright: ignore[reportArgumentType]
     else:
         patterns = age_series.survey_patterns(truth.given) if isinstance(truth.given, AgeAssessment) else {}
-        patterns = patterns if first.fit.indices.keys() <= patterns.keys() and first.fit.data.effort is None else {}
-        procedure, own, data = series.made_ready(
-            first, frame, truth.fit, truth.drawn, patterns or None, truth.replicates
-        )
+        data = series.extended(first.fit, first.settings["index_timing"], frame)
+        each = sampling_setup.slots_of(data, first.fit, truth.fit, patterns)
+        own = sampling_setup.catchability(data, first.fit, truth.fit, truth.drawn, truth.replicates)
+        heavy_tails = getattr((truth.fit or first.fit)._likelihood, "heavy_tails", False)
+        kind = production_setup if first.method in any_stock.METHODS else screening
+        procedure = kind.made_ready(first, data, frame, each, heavy_tails)
     points = procedure.points if isinstance(procedure, AtAge) else None
     return Ready(procedure, own, Replay(data, _used(one)[1], frame, first_year, points))  # pyright: ignore

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from jaxfish.advise.ages.advice import ruled_f
+from jaxfish.advise.ages.advice import RULE_POINTS, ruled_f
 from jaxfish.advise.ages.assessment import AgeAssessment
 from jaxfish.advise.ages.history import f_bar_weights
 from jaxfish.advise.assessment import Assessment
@@ -17,6 +17,8 @@ from jaxfish.core.traces import kept_jit
 from jaxfish.core.tracing import constant
 from jaxfish.estimate import refits
 from jaxfish.estimate.catch_at_age.result import STANDARD_ERRORS
+from jaxfish.estimate.intervals import normal_quantile
+from jaxfish.estimate.state_space.result import StateSpaceFit
 from jaxfish.fisheries.constant import ConstantF
 from jaxfish.numerics.roots import bisect
 from jaxfish.solve.schemes import scheme_of
@@ -102,9 +104,12 @@ def made_ready(first: Assessment, frame: Frame, advice_year: int) -> Shortcut:
     if isinstance(first, AgeAssessment):
         ssb, points = first.estimates["ssb"], first.diagnostics["reference_points"]
         errors = np.array([0.0, np.log(ssb.high / ssb.low) / (2 * STANDARD_ERRORS), 0.0])
-        points = np.array([points[name] for name in ("f_target", "b_trigger", "b_lim")])
+        points = np.array([points[name] for name in RULE_POINTS])
         return AgeShortcut(frame, errors, points, f_bar_weights(first._used))
-    fit = first.fit
+    if not isinstance(fit := first.fit, StateSpaceFit):  # Its rule makes no allowance for error.
+        status = first.estimates["b_over_bmsy"]
+        error = np.log(status.high / status.low) / (2 * normal_quantile(fit.level))
+        return ProductionShortcut(frame, np.array([0.0, error, 0.0]))
     ahead, steps = advice_year + frame.lag - fit.times[-1], round(1 / fit._calendar.h)
     start = np.asarray(round(ahead * steps))
     # A closure would leave the catch with no error to measure.
