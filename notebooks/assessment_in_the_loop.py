@@ -4,7 +4,7 @@
 # The ICES rule for a production model advises the 35th percentile of the catch at Fmsy. Which percentile gives one
 # stock the most catch, with a risk of at most 5%? The usual *shortcut* answers without running the assessment: it
 # adds a random error to the true biomass. This notebook tunes the percentile both ways, and then tries each answer
-# with the real assessment in the loop. It takes about a quarter of an hour on 2 cores.
+# with the real assessment in the loop. It takes about ten minutes on 2 cores.
 #
 # The stock is Namibian hake, from Polacheck, Hilborn and Punt. jaxfish does not ship it. Put `polacheck_hake.csv`
 # beside this notebook, or in a folder `series` within the one that `JAXFISH_DATA` names. Without it, the first 20 years
@@ -92,6 +92,9 @@ axes[0].legend()
 
 # %% [markdown]
 # ## Why they differ
+#
+# For hake, the shortcut puts the risk at about a third of what it is, or less. The percentile that it takes to be safe
+# has about twice the risk that is allowed, and the real assessment needs one well below the 35th.
 #
 # The shortcut knows each replicate's true Fmsy, and its errors are new each year, so they cancel. A real assessment has
 # to estimate Fmsy, and next year's data are almost the same as this year's. A replicate whose productivity is

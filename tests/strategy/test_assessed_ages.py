@@ -68,7 +68,8 @@ def test_the_gradient_passes_through_the_refits(truth):
     def quota(f_target):
         return jf.evaluate(truth, Assessed({"f_target": f_target}), years=4, replicates=1, key=KEY).quota[-1, 0]
 
-    assert jax.jacfwd(quota)(0.8) == approx((quota(0.82) - quota(0.78)) / 0.04, rel=0.05)
+    # The advice is a median of draws, which is rough over a small step.
+    assert jax.jacfwd(quota)(0.8) == approx((quota(0.9) - quota(0.7)) / 0.2, rel=0.05)
 
 
 def test_north_sea_cod():

@@ -114,19 +114,19 @@ def ruled_f(ssb: Numeric, f_target: Numeric, trigger: Numeric, b_lim: Numeric, r
 
 
 def advise(
-    data: CatchAtAge, history: History, points: Mapping[str, Any], asked: Management, with_noise: bool = True
+    data: CatchAtAge, history: History, points: Mapping[str, Any], asked: Management, steady: bool = False
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The advice, and the forecast under it.
 
-    Each option's F is held in the year after, which matters where some of it comes before spawning.
+    Each option's F is held in the year after, which matters where some of it comes before spawning. `steady` is as
+    for `projected`.
     """
     years, first_open = np.arange(data.years[-1], asked.year + 2), last_catch_year(data) + 1
     xp, (f_target, trigger, b_lim) = (
         namespace(history, points, asked.interim_catch),
         (points[name] for name in RULE_POINTS),
     )
-    chance = Chance(np.random.default_rng(1), _DRAWS, balanced=True) if with_noise else Chance(None, 1)
-    basis = basis_of(data, history, years, chance)
+    basis = basis_of(data, history, years, Chance(np.random.default_rng(1), _DRAWS, balanced=True))
     interim = (years >= first_open) & (years < asked.year) & (asked.interim_catch is not None)
     each = 0.0 if asked.interim_catch is None else asked.interim_catch / (asked.year - first_open)
     options: dict[str, tuple[int, Any]] = {
@@ -141,7 +141,7 @@ def advise(
     def run(kind: int, target: Any) -> Course:
         kinds = np.where(years == asked.year, kind, _CATCH * interim)
         targets = xp.where(years == asked.year, target, xp.where(interim, each, 1.0))
-        return on_host(projected(basis, kinds, targets, np.float64(0) + b_lim))
+        return on_host(projected(basis, kinds, targets, np.float64(0) + b_lim, steady))
 
     # Under a trace only the advice is returned, and it needs no other option.
     needed = ("no fishing", "target F", "SSB to Blim") if is_traced((basis, points, each)) else options

@@ -17,7 +17,7 @@ from jaxfish.core.limits import checked_count, require_size
 from jaxfish.core.maths import nan_where
 from jaxfish.core.results import Result
 from jaxfish.core.status import Status
-from jaxfish.core.tracing import constant, namespace, on_host
+from jaxfish.core.tracing import change_in, constant, namespace, on_host
 from jaxfish.numerics.roots import bisect, differentiable_root
 from jaxfish.stocks.age_structured import aged, caught, to_spawning
 
@@ -68,9 +68,20 @@ class Course(NamedTuple):
     reached: Bool[Any, " years"]
 
 
-@jax.jit
-def projected(basis: Basis, kinds: Int[Any, " years"], targets: Float[Any, " years"], b_lim: ArrayLike) -> Course:
-    """A kind is a position in `TARGETS`."""
+def _steadied(median: Float[Array, "*rows"], values: Float[Array, "*rows draws"]) -> Float[Array, "*rows"]:
+    """The median, with the mean slope of the middle fifth of the draws. Its own is that of just one of them."""
+    count = values.shape[-1]
+    return constant(median) + change_in(jnp.sort(values)[..., 2 * count // 5 : count - 2 * count // 5].mean(-1))
+
+
+@jax.jit(static_argnames="steady")
+def projected(
+    basis: Basis, kinds: Int[Any, " years"], targets: Float[Any, " years"], b_lim: ArrayLike, steady: bool = False
+) -> Course:
+    """A kind is a position in `TARGETS`. With `steady`, the medians' slopes hold over more than a tiny change."""
+
+    def median(values: Float[Array, " draws"]) -> Scalar:
+        return _steadied(jnp.median(values), values) if steady else jnp.median(values)
 
     def year(carry: tuple[ByDraw, Scalar], row: tuple[Array, Array, Array]) -> tuple[tuple[ByDraw, Scalar], Course]:
         (numbers, last_level), (i, kind, target) = carry, row
@@ -94,7 +105,7 @@ def projected(basis: Basis, kinds: Int[Any, " years"], targets: Float[Any, " yea
                 lambda: -_ssb(following(level), level * basis.patterns[i + 1], then),
                 lambda: landed(level, weight),
             )
-            return jnp.median(values) - jnp.where(kind == TARGETS.index("next_ssb"), -target, target)
+            return median(values) - jnp.where(kind == TARGETS.index("next_ssb"), -target, target)
 
         def solved() -> Scalar:
             low, high = bisect(lambda level: constant(gap(level)) >= 0, 0.0, most := _MOST_F_BAR / unit, halvings=40)
@@ -102,12 +113,13 @@ def projected(basis: Basis, kinds: Int[Any, " years"], targets: Float[Any, " yea
             return nan_where(differentiable_root(gap, low), ~within)
 
         f_bar = basis.patterns[i] @ basis.f_bar_weights
-        unit = jnp.median(f_bar)
+        unit = median(f_bar)
         level = jax.lax.switch(kind, [lambda: target * last_level, lambda: target / unit, solved])
         level = nan_where(level, jnp.isnan(last_level) | ~NONNEGATIVE.contains(target))
         ssb = _ssb(numbers, level * basis.patterns[i], now)
         catches = landed(level, now.catch_weight), landed(level, now.landed_fraction * now.landed_weight)
-        figures = jnp.quantile(jnp.stack([level * f_bar, numbers[:, 0], ssb, *catches]), _POINTS, axis=1).T
+        figures = jnp.quantile(draws := jnp.stack([level * f_bar, numbers[:, 0], ssb, *catches]), _POINTS, axis=1).T
+        figures = figures.at[:, 0].set(_steadied(figures[:, 0], draws)) if steady else figures
         failed = jnp.isnan(level)
         return (following(level), level), Course(
             nan_where(figures, failed), nan_where((ssb < b_lim).mean(dtype=float), failed), ~failed

@@ -17,7 +17,7 @@ from jaxfish.core.arrays import EitherArray
 from jaxfish.core.catch_at_age import Biology, CatchAtAge
 from jaxfish.core.maths import divide, tiny
 from jaxfish.core.parameters import Parameters
-from jaxfish.core.tracing import change_in, choose, constant, namespace, with_slopes_of
+from jaxfish.core.tracing import choose, constant, namespace, with_slopes_of
 from jaxfish.estimate.catch_at_age import search
 from jaxfish.estimate.catch_at_age.abundance import Abundance, of_the_model
 from jaxfish.estimate.catch_at_age.design import Series
@@ -151,10 +151,8 @@ class AtAge(Procedure):
             interim = self.frame.interim_catch(memory.quotas, year) if self.frame.assumes_quota and gap else None
             advice_year = self.future.whole.first_year + self.future.origin + gap
             asked = advising.Management(None, points, advice_year, interim, ())  # pyright: ignore[reportArgumentType]
-            advice = advising.advise(*constant((window, history, points, asked)))[0]
-            # A median of draws has the slopes of just one draw. Those of the forecast without noise are steadier.
-            smooth = advising.advise(window, history, points, asked, with_noise=False)[0]["catch"]
-            return advice["catch"] * (1 + change_in(jnp.log(jnp.where(smooth > 0, smooth, 1.0)))), advice["ssb"]
+            advice = advising.advise(window, history, points, asked, steady=True)[0]
+            return advice["catch"], advice["ssb"]
 
         # Each length of forecast has its own shapes. It lengthens until the lag has set in.
         waits = [functools.partial(advised, waited) for waited in range(min(self.frame.lag, self.frame.years - 1) + 1)]
@@ -165,7 +163,10 @@ class AtAge(Procedure):
     def _recent(
         self, data: CatchAtAge, added: Count, likelihood: AgeLikelihood, found: search.Found, report: search.Report
     ) -> tuple[CatchAtAge, History]:
-        """The last years, which are all that a forecast reads, under the dates of the last real ones."""
+        """The last years, which are all that a forecast reads, under the dates of the last real ones.
+
+        The spread of the forecast carries no gradient. The advice is a median, and so depends little on it.
+        """
         real, count = self.future.real, min(RECRUIT_YEARS, self.future.real)
 
         def recent(rows: Array, axis: int = 0, beyond: int = 0) -> Array:
@@ -178,7 +179,7 @@ class AtAge(Procedure):
             biology=Biology(*(recent(table, 0, len(table) - len(data.years)) for table in data.biology)),
             first_year=data.first_year + real - count,
         )
-        states, ages, given = recent(report.states), len(data.ages), likelihood.parameters.at(found.minimum.x)[0]
+        states, ages, given = recent(report.states), len(data.ages), likelihood.parameters.at(report.x)[0]
         return window, History(
             jnp.exp(states[:, :ages]),
             by_age(data, states[:, ages:]),
