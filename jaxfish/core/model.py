@@ -83,7 +83,7 @@ def parameters(model: eqx.Module) -> dict[str, Parameter]:
     return _declared(model, functions=False)
 
 
-def labelled(model: PyTree) -> dict[str, Labelled | Numbered]:
+def labelled(model: eqx.Module) -> dict[str, Labelled | Numbered]:
     """Every declared parameter that still has the names that it was given with."""
     return {name: one.value for name, one in parameters(model).items() if has_names(one.value)}
 

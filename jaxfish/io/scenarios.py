@@ -9,11 +9,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfish.batch.members import Scenarios
 from jaxfish.core.errors import InputError, listing, require_choice, require_count, require_number
 from jaxfish.core.limits import require_size
 from jaxfish.core.model import parameters, replace
+from jaxfish.core.plain import Json
 from jaxfish.core.selectivity import Gillnet, KnifeEdge, Logistic
 from jaxfish.fisheries.balanced import Balanced
 from jaxfish.fisheries.constant import ConstantCatch, ConstantEffort, ConstantF
@@ -57,7 +59,7 @@ _LOOP = (
 _OPTIONS = {"equilibrium": (), "simulate": ("years", "initial"), "evaluate": ("years", "initial", *_LOOP)}
 
 
-def _plain(name: str, given: Any) -> Any:
+def _plain(name: str, given: Json) -> Any:
     """A number, a word, or nested lists of them. Python would take true for 1, and NumPy a table for no number."""
     if isinstance(given, list):
         return [_plain(name, item) for item in given]
@@ -170,7 +172,7 @@ def _outcome(
     )
 
 
-def read_scenarios(path: Path) -> tuple[Callable[[Any], Any], Scenarios]:
+def read_scenarios(path: Path) -> tuple[Callable[[PyTree], PyTree], Scenarios]:
     plan = read_toml(path, VERSION, "Write long axes as {from = 0, to = 1, count = 1000}")
     require_choice("verb", verb := plan.get("verb", "simulate"), _OPTIONS)
     for key in plan:
@@ -179,7 +181,7 @@ def read_scenarios(path: Path) -> tuple[Callable[[Any], Any], Scenarios]:
         )
     if verb != "equilibrium":
         require_number("years", plan.get("years"))
-    axes: dict[str, Any] = {}
+    axes: dict[str, np.ndarray] = {}
     models = {part: model_of(part, plan.get(part), path.parent, axes) for part in ("stock", "fishery")}
     for name, values in axes.items():
         part, _, field = name.partition(".")

@@ -1,17 +1,18 @@
 """A stock and a fishery at one instant: the single place where the two interfaces meet."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Scalar
 
 from jaxfish.core.domains import SHARE, Domain, as_array
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Fishery, Own, State, Stock, View, turns_year
-from jaxfish.core.labels import Labelled, has_names, in_order
+from jaxfish.core.labels import Given, Labelled, has_names, in_order
 from jaxfish.core.maths import tiny
 from jaxfish.core.model import in_domain, labelled, replace, require_single
 from jaxfish.core.tracing import constant, namespace, on_host
@@ -20,7 +21,7 @@ from jaxfish.fisheries.prices import Cost, Price
 from jaxfish.fisheries.quotas import Mixed
 from jaxfish.fisheries.series import Series
 
-M = TypeVar("M")
+M = TypeVar("M", bound=eqx.Module)
 
 
 class Instant(NamedTuple):
@@ -39,7 +40,7 @@ def checked_stock(stock: Any) -> Stock:
     return stock
 
 
-def checked_pair(stock: Any, fishery: Any) -> tuple[Stock, Fishery]:
+def checked_pair(stock: Stock, fishery: Fishery | None) -> tuple[Stock, Fishery]:
     """The first two arguments of a verb. None means no fishing."""
     stock, fishery = checked_stock(stock), ConstantF(0.0) if fishery is None else fishery
     if not isinstance(fishery, Fishery):
@@ -49,7 +50,7 @@ def checked_pair(stock: Any, fishery: Any) -> tuple[Stock, Fishery]:
     return stock, fishery
 
 
-def by_name(stock: Stock, field: str, given: Any, is_effort: bool = False, axis: int = 0) -> Any:
+def by_name(stock: Stock, field: str, given: Given | None, is_effort: bool = False, axis: int = 0) -> Any:
     """Numbers as an array. Any names are matched to the stock's groups or, for an effort, to its gears."""
     if not has_names(value := as_array(given)):
         return value
@@ -73,7 +74,7 @@ def matched(stock: Stock, model: M) -> M:
     return model._on(stock, group_names(stock), on_host(_members(stock)))
 
 
-def goes_by_period(model: Any, field: str) -> bool:
+def goes_by_period(model: eqx.Module | None, field: str) -> bool:
     """Whether a field's first axis is time."""
     return isinstance(model, Series) and field not in ("selectivity", *["effort"] * isinstance(model, Mixed))
 
@@ -90,7 +91,7 @@ def _members(stock: Stock) -> Float[Array, "groups *compartments"]:
     )
 
 
-def checked_market(stock: Stock, price: Any, cost: Any, fishery: Fishery | None = None) -> tuple[Price, Cost]:
+def checked_market(stock: Stock, price: Price | Given, cost: Any, fishery: Fishery | None = None) -> tuple[Price, Cost]:
     """A verb's `price` and `cost`. A plain number is a fixed amount for each unit."""
     price, cost = price if isinstance(price, Price) else Price(price), cost if isinstance(cost, Cost) else Cost(cost)
     (view, groups), by_effort = outline(stock), hasattr(fishery, "effort")
@@ -103,13 +104,13 @@ def checked_market(stock: Stock, price: Any, cost: Any, fishery: Fishery | None 
     return replace(price, {"per_unit": per_catch}), replace(cost, {"per_unit": per_effort})
 
 
-def _require_spread(name: str, value: Any, shape: tuple[int, ...], each: str) -> None:
+def _require_spread(name: str, value: ArrayLike, shape: tuple[int, ...], each: str) -> None:
     pairs = zip(np.shape(value)[::-1], shape[::-1], strict=False)
     if np.size(value) != 1 and (np.ndim(value) > len(shape) or any(given not in (1, n) for given, n in pairs)):
         raise InputError(f"{name} has shape {np.shape(value)}. Give one number, or one for each {each}: shape {shape}.")
 
 
-def checked_floor(stock: Stock, name: str, given: Any, domain: Domain = SHARE) -> Any:
+def checked_floor(stock: Stock, name: str, given: Given, domain: Domain = SHARE) -> Array:
     """One share, or one for each group. A group that is not named has no floor."""
     floor, names = as_array(given), stock.names
     domain.require(name, floor)
@@ -123,7 +124,7 @@ def checked_floor(stock: Stock, name: str, given: Any, domain: Domain = SHARE) -
 
 
 @jax.jit(static_argnums=1)
-def _outlined(arrays: Stock, rest: tuple[Any, tuple[Any, ...]]) -> tuple[View, Array]:
+def _outlined(arrays: Stock, rest: tuple[Any, tuple[Hashable, ...]]) -> tuple[View, Array]:
     stock = eqx.combine(arrays, rest[0].unflatten(rest[1]))
     return unfished_view(stock, stock.guess()), stock.by_group(stock.biomass(stock.guess()))
 
@@ -150,12 +151,12 @@ def valid(stock: Stock, fishery: Fishery) -> Array:
     return in_domain(stock, fishery) & stock.accepts(fishery)
 
 
-def checked_key(key: Any) -> None:
+def checked_key(key: PRNGKeyArray | None) -> None:
     if key is not None and not isinstance(key, jax.Array):
         raise InputError(f"key must come from jax.random.key(seed), but is {key!r}.")
 
 
-def unfished_view(stock: Stock, state: State, rates: Any = None) -> View:
+def unfished_view(stock: Stock, state: State, rates: PyTree = None) -> View:
     """The view before F is known."""
     rates = stock.rates(state) if rates is None else rates
     return stock.view(state, rates, jnp.zeros_like(stock.biomass(state)))
@@ -170,13 +171,13 @@ def mortality(stock: Stock, fishery: Fishery, t: Array, own: Own, view: View) ->
     return f if stock.most_mortality is None else jnp.minimum(f, stock.most_mortality)
 
 
-def meet(stock: Stock, fishery: Fishery, t: Any, state: State, own: Own) -> Instant:
+def meet(stock: Stock, fishery: Fishery, t: Scalar, state: State, own: Own) -> Instant:
     rates = stock.rates(state)
     f = mortality(stock, fishery, t, own, unfished_view(stock, state, rates))
     return Instant(stock.view(state, rates, f), f, f * stock.biomass(state), stock.derivative(state, rates, f))
 
 
-def measure(stock: Stock, fishery: Fishery, t: Array, state: State, own: Own) -> dict[str, Any]:
+def measure(stock: Stock, fishery: Fishery, t: Array, state: State, own: Own) -> dict[str, PyTree[Array]]:
     """The arrays of an `Outcome`."""
     now = meet(stock, fishery, t, state, own)
     return {
@@ -205,7 +206,7 @@ def view_at(stock: Stock, biomass: Array) -> View:
     return unfished_view(stock, stock.from_biomass(jnp.reshape(biomass, shape)))
 
 
-def grid_of(stock: Stock, state: State) -> dict[str, Any]:
+def grid_of(stock: Stock, state: State) -> dict[str, PyTree[Array]]:
     """The `sizes` and the `width` of an `Outcome`."""
     view = unfished_view(stock, state)
     grid = {"sizes": view.sizes, "width": view.width}
@@ -254,7 +255,7 @@ def died_out(stock: Stock, state: State, share: float = 0.0) -> Array:
     return jnp.any(stock.by_group(stock.biomass(state)) <= share * stock.by_group(stock.biomass(scale_of(stock))))
 
 
-def all_finite(tree: Any) -> Array:
+def all_finite(tree: PyTree) -> Array:
     return jnp.all(
         jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)], bool)
     )

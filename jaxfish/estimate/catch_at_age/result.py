@@ -4,13 +4,14 @@ import dataclasses
 import math
 from collections import OrderedDict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from jaxfish.core import doors
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.catch_at_age import CatchAtAge, Cells
 from jaxfish.core.draws import Draws
 from jaxfish.core.errors import InputError, listing
@@ -29,6 +30,8 @@ from jaxfish.numerics.quasi_newton import SMALL_GRADIENT
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 STANDARD_ERRORS = 2.0
 """To each side, as in SAM."""
@@ -104,7 +107,10 @@ class AgeFit(Fit):
         data, predicted, sd = self.data, self.predicted, self._as_cells(exp(self._report.log_sd))
         residual = namespace(data, predicted).log(data.values / predicted)
         return [
-            (name, IndexFit(data.years, *(table[i][:, own] for table in (data.values, predicted, residual, sd))))
+            (
+                name,
+                IndexFit._make([data.years, *(table[i][:, own] for table in (data.values, predicted, residual, sd))]),
+            )
             for i, (name, own) in enumerate(zip(data.fleet_names, data.settings.columns(data.fleets), strict=True))
             if i
         ]
@@ -136,23 +142,23 @@ class AgeFit(Fit):
         return tuple(label for label, fixed in zip(given.labels, given.fixed, strict=True) if not fixed)
 
     @property
-    def parameters(self) -> dict[str, Float[Any, " keys"]]:
+    def parameters(self) -> dict[str, Float[EitherArray, " keys"]]:
         """Each of SAM's arrays of parameters, in the form that `start` and `fixed` take."""
         return self._likelihood.parameters.by_field(self._report.x)
 
     @property
-    def states(self) -> Float[Any, "years size"]:
+    def states(self) -> Float[EitherArray, "years size"]:
         """Log N at every age, and then each distinct log F."""
         xp, states = namespace(self), self._report.states[..., : len(self.years), :]
         return xp.where(xp.isnan(self.recruitment.value)[..., None], np.nan, states)
 
     @property
-    def numbers(self) -> Float[Any, "years ages"]:
+    def numbers(self) -> Float[EitherArray, "years ages"]:
         """At the start of each year."""
         return exp(self.states[..., : len(self.ages)])
 
     @property
-    def f(self) -> Float[Any, "years ages"]:
+    def f(self) -> Float[EitherArray, "years ages"]:
         """Fishing mortality."""
         distinct = exp(self.states[..., len(self.ages) :])
         return distinct @ (1.0 * chosen(np.array(self.data.settings.f_states), distinct.shape[-1])).T
@@ -163,16 +169,16 @@ class AgeFit(Fit):
         return self._as_cells(exp(self._report.log_predicted))
 
     @property
-    def n_sd(self) -> Float[Any, " ages"]:
+    def n_sd(self) -> Float[EitherArray, " ages"]:
         """Of the yearly noise in log N. The first is that of the recruits."""
         return exp(self.parameters["logSdLogN"][np.array(self.data.settings.n_sd)])
 
     @property
-    def f_step_covariance(self) -> Float[Any, "f_states f_states"]:
+    def f_step_covariance(self) -> Float[EitherArray, "f_states f_states"]:
         """Of the yearly steps in log F."""
         return f_step_covariance(self._likelihood.design, self._likelihood.parameters.at(self._report.x)[0])
 
-    def state(self, year: int) -> tuple[Float[Any, " size"], Float[Any, "size size"]]:
+    def state(self, year: int) -> tuple[Float[EitherArray, " size"], Float[EitherArray, "size size"]]:
         """A row of `states`, and its covariance with the uncertainty of the parameters included."""
         if year not in self.years:
             raise InputError(f"year is {year!r}, but the model runs from {self.years[0]} to {self.years[-1]}.")
@@ -194,7 +200,7 @@ class AgeFit(Fit):
         data, sd = self.data, self._as_cells(exp(self._report.log_sd))
         return data.cells_frame(data.seen, observed=data.values, predicted=self.predicted, sd=sd)
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The `paths`, with their limits."""
         self._require_single()
         return doors.figures().plot_age_fit(self, ax=ax)
@@ -205,7 +211,7 @@ class AgeFit(Fit):
     def _target(self) -> Target:
         raise InputError("The catch-at-age model has no priors, and so no posterior to sample. Use its intervals.")
 
-    def _profile(self, name: str, values: ArrayLike | None) -> dict[str, Any]:
+    def _profile(self, name: str, values: ArrayLike | None) -> dict[str, np.ndarray]:
         raise InputError(f'To profile a catch-at-age fit, refit it with fixed={{"{name}": value}} and start=fit.')
 
     def _findings(self) -> Sequence[str | None]:
