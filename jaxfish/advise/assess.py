@@ -5,7 +5,9 @@ import math
 import os
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence, Sized
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from jaxtyping import PyTree
 
 from jaxfish.advise.advice import beyond_record
 from jaxfish.advise.ages.assess import OWN_SETTINGS, assess_ages
@@ -31,6 +33,9 @@ from jaxfish.estimate.likelihood import checked_timing
 from jaxfish.estimate.state_space import any_stock
 from jaxfish.estimate.state_space.result import CHAINS
 from jaxfish.estimate.state_space.setup import Settings
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _SHAPES = {"schaefer": 2.0, "fox": 1.0}
 _STATE_SPACE_ONLY = (
@@ -72,7 +77,7 @@ def assess(
     reference_points: Mapping[str, float] | None = None,
     recruitment: str | None = None,
     recruitment_years: tuple[int | None, int | None] | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     store: str | os.PathLike | None = None,
     progress: bool | None = None,
 ) -> Any:
@@ -168,7 +173,7 @@ def _folder(path: str | os.PathLike) -> CatchAtAge:
     return doors.files().read(path)
 
 
-def _is_default(name: str, value: Any) -> bool:
+def _is_default(name: str, value: PyTree) -> bool:
     default = (assess.__kwdefaults__ or {})[name]
     return (type(value) is type(default) and value == default) or (isinstance(value, Mapping) and not value)
 
@@ -242,14 +247,14 @@ def _has_prior(name: str, settings: dict[str, Any]) -> bool:
     return not isinstance(settings.get("priors", {}).get(name), str | None)
 
 
-def _draws(sample: Any) -> int | None:
+def _draws(sample: bool | int) -> int | None:
     """As `Plan.sample` has them."""
     if isinstance(sample, bool):
         return 0 if sample else None
     return checked_count("samples", sample, "sample", least=10 * CHAINS)
 
 
-def _is_set(name: str, value: Any) -> bool:
+def _is_set(name: str, value: PyTree) -> bool:
     """Zero, False and an empty list ask for nothing, but a catch or an error of zero is a setting."""
     counts_at_zero = name in ("interim_catch", "added_error")
     return value is not None and bool(counts_at_zero or (len(value) if isinstance(value, Sized) else value))
@@ -261,7 +266,7 @@ def _amount(name: str, settings: dict[str, Any]) -> float | None:
     return float(single(name, settings[name], NONNEGATIVE)) if name in settings else None
 
 
-def _setting(name: str, given: Any) -> float | None:
+def _setting(name: str, given: float | str) -> float | None:
     """A setting's value, or None if it is free."""
     named = {"free": None} | (_SHAPES if name == "shape" else {})
     if isinstance(given, str) and given.lower() in named:
@@ -272,7 +277,9 @@ def _setting(name: str, given: Any) -> float | None:
         raise InputError(f"{name} is {given!r}. Give {', '.join(named)} or a number above 0.") from None
 
 
-def _assessed(name: str, data: Observations, settings: dict[str, Any], plan: Any, threads: int) -> Assessment:
+def _assessed(
+    name: str, data: Observations, settings: dict[str, Any], plan: Plan | Screening, threads: int
+) -> Assessment:
     used = with_factors(data, settings.get("error_factors", {}))
     used = in_years(used, settings["years"]) if "years" in settings else used
     fit, estimates, warnings, diagnostics, advice = plan.run(used, threads)

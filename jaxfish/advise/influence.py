@@ -1,7 +1,7 @@
 """What the advice owes to each observation, prior and field of the rule."""
 
 from collections import defaultdict
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, Scalar
 
 from jaxfish.advise.outlook import AdviceYear, Unknowns
+from jaxfish.advise.records import Elasticity
 from jaxfish.advise.rule import AdviceRule
 from jaxfish.core.traces import kept_jit
 from jaxfish.core.tracing import change_in, constant, is_traced
@@ -110,7 +111,7 @@ def moving_catch(inputs: tuple[StateSpace, StateSpace, AdviceRule], found: tuple
     )
 
 
-def elasticities(fit: StateSpaceFit, carried: StateSpaceFit, basis: Basis) -> list[dict[str, Any]]:
+def elasticities(fit: StateSpaceFit, carried: StateSpaceFit, basis: Basis) -> list[Elasticity]:
     """The percent change in the advice for a 1% rise in each observation, and in each prior's median."""
     (by_x, by_number, _), slopes = _gradient(carried._likelihood, basis), defaultdict(float)
     for one, by in ((fit, -by_x @ fit._peak.covariance @ fit._peak.slopes[2]), (carried, by_number)):

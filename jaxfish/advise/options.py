@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -34,7 +34,7 @@ from jaxfish.estimate.state_space.setup import Setup
 
 _NONE, _CURRENT_F, _F_MSY, _RULED, _CURRENT_CATCH, _ASKED = range(6)
 """The rows of the table."""
-_COMPILED: set[tuple[Any, ...]] = set()
+_COMPILED: set[tuple[Hashable, ...]] = set()
 
 
 class Management(NamedTuple):

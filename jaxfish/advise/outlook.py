@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
 from jaxfish.advise.rule import AdviceRule
+from jaxfish.core.arrays import EitherArray, Numeric
 from jaxfish.core.domains import NONNEGATIVE, listed, single
 from jaxfish.core.errors import InputError, require_number
+from jaxfish.core.labels import Given
 from jaxfish.core.limits import LIMITS
 from jaxfish.core.traces import kept_jit
 from jaxfish.core.tracing import namespace
@@ -31,10 +33,10 @@ class Plan(NamedTuple):
 
     factor: Float[Any, " steps"]
     """On the F that would otherwise be."""
-    counted: Bool[Any, " steps"]
+    counted: Bool[EitherArray, " steps"]
     """Whether the catch is added up."""
 
-    def from_step(self, start: Any, end: Any, factor: Any) -> "Plan":
+    def from_step(self, start: Int[EitherArray, ""] | int, end: Int[EitherArray, ""] | int, factor: Numeric) -> "Plan":
         """With a new factor from `start` on, and the catch counted from then to `end`."""
         steps = np.arange(len(self.factor))
         return Plan(
@@ -44,7 +46,7 @@ class Plan(NamedTuple):
 
 class Unknowns(NamedTuple):
     x: X
-    last: Float[Any, " size"]
+    last: Float[EitherArray, " size"]
     """The chain's state at its last node."""
     noise: Float[Any, "steps 2"]
     """Standardized."""
@@ -88,7 +90,7 @@ class Outlook(NamedTuple):
         """With the shapes of a real one."""
         count, size, steps = len(likelihood.parameters.labels), likelihood.guess.shape[1], _room(0, h)
         shapes = count, size, (steps, 2), (count, count), (count, size), (size, size), ()
-        zeros: list[Any] = [np.zeros(shape) for shape in shapes]
+        zeros: list[PyTree] = [np.zeros(shape) for shape in shapes]
         current = Plan(np.ones(steps), np.zeros(steps, bool))
         return cls(likelihood, Unknowns(*zeros[:3]), zeros[3], zeros[4], zeros[5], zeros[6].astype(bool), current)
 
@@ -143,11 +145,11 @@ class AdviceYear(NamedTuple):
     """The steps of an outlook that are advised on, and the rule."""
 
     outlook: Outlook
-    start: Int[Any, ""]
-    end: Int[Any, ""]
+    start: Int[EitherArray, ""]
+    end: Int[EitherArray, ""]
     rule: AdviceRule
 
-    def plan(self, factor: Any) -> Plan:
+    def plan(self, factor: Numeric) -> Plan:
         return self.outlook.current.from_step(self.start, self.end, factor)
 
     def opening(self, unknowns: Unknowns) -> Float[Array, "4"]:
@@ -217,7 +219,7 @@ def _paths(outlook: Outlook, plan: Plan) -> tuple[Float[Array, "4 steps"], Float
     return logs + jnp.where(jnp.arange(4)[:, None] % 2, jnp.log(plan.factor)[None], 0.0), outlook.error(slopes)
 
 
-def checked_plan(years: int, f: Any, catch: Any) -> tuple[float | None, Float[np.ndarray, " years"]]:
+def checked_plan(years: int, f: Given | None, catch: Given | None) -> tuple[float | None, Float[np.ndarray, " years"]]:
     """The factor on F, and each year's catch, where they are given."""
     if f is not None and catch is not None:
         raise InputError("Give f or catch, not both.")

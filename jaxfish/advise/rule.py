@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Scalar
 
-from jaxfish.core.domains import Domain, as_floats, nonnegative
+from jaxfish.core.arrays import Condition
+from jaxfish.core.domains import Declared, Domain, as_floats, nonnegative
 from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.model import Model, refuse_unless, require_single
 
@@ -37,13 +38,13 @@ class AdviceRule(Model):
         f_target: F/Fmsy above the trigger.
     """
 
-    fractile: Any = _fractile(0.35)
-    b_fractile: Any = _fractile(0.5)
-    f_fractile: Any = _fractile(0.5)
-    trigger: Any = nonnegative(0.5)
-    ramp_from: Any = nonnegative(0.0)
-    limit: Any = nonnegative(0.3)
-    f_target: Any = nonnegative(1.0)
+    fractile: Declared[Scalar] = _fractile(0.35)
+    b_fractile: Declared[Scalar] = _fractile(0.5)
+    f_fractile: Declared[Scalar] = _fractile(0.5)
+    trigger: Declared[Scalar] = nonnegative(0.5)
+    ramp_from: Declared[Scalar] = nonnegative(0.0)
+    limit: Declared[Scalar] = nonnegative(0.3)
+    f_target: Declared[Scalar] = nonnegative(1.0)
 
     def __check_init__(self) -> None:
         require_single(self)
@@ -52,7 +53,7 @@ class AdviceRule(Model):
         )
         refuse_unless(lambda: {f"{backward} Give a ramp_from no higher than the trigger.": self.consistent()})
 
-    def consistent(self) -> Any:
+    def consistent(self) -> Condition:
         return self.ramp_from <= self.trigger
 
     def f_over_fmsy(self, b_over_bmsy: ArrayLike, b_error: ArrayLike = 0.0, f_error: ArrayLike = 0.0) -> Scalar:
@@ -74,7 +75,7 @@ def _z(fractile: ArrayLike) -> Scalar:
 ICES = AdviceRule()
 
 
-def checked_rule(rule: Any) -> AdviceRule:
+def checked_rule(rule: AdviceRule | Mapping[str, float] | None) -> AdviceRule:
     """A mapping, as in a saved assessment, gives the fields that differ from the ICES rule."""
     if rule is None or isinstance(rule, AdviceRule):
         return rule or ICES

@@ -7,6 +7,7 @@ import os
 import shutil
 import uuid
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -99,7 +100,7 @@ def write_chunk(folder: Path, number: int, arrays: list[np.ndarray]) -> None:
         np.savez(temporary, *arrays)
 
 
-def read_chunk(folder: Path, number: int, columns: Any) -> list[np.ndarray] | None:
+def read_chunk(folder: Path, number: int, columns: Iterable[int]) -> list[np.ndarray] | None:
     """None if it is absent or damaged. Each array is checked against its CRC as it is read."""
     try:
         with chunk_path(folder, number).open("rb") as file, np.load(file, allow_pickle=False) as stored:

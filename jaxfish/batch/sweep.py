@@ -5,12 +5,13 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfish.batch import store as stores
 from jaxfish.batch.labelled import Swept, stored_names
@@ -23,20 +24,23 @@ from jaxfish.core.placement import placed, platform
 from jaxfish.core.runtime import SAFE_PROGRAMS
 from jaxfish.core.tracing import is_traced
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _WORTH_COUNTING = 1e9  # In bytes. XLA is asked what a chunk needs only where the estimate is above this.
 
 
 def sweep(
-    function: Callable[[Any], Any],
-    inputs: Any,
+    function: Callable[[PyTree], PyTree],
+    inputs: PyTree,
     *,
     chunk_size: int | None = None,
     memory: float = 2e9,
-    client: Any = None,
+    client: "Client | None" = None,
     store: str | os.PathLike | None = None,
     lazy: bool = False,
     progress: bool | None = None,
-) -> Any:
+) -> PyTree:
     """What `jax.vmap(function)(inputs)` would return, computed in chunks on all local cores or devices.
 
     Args:
@@ -96,14 +100,14 @@ def _threads() -> int:
 
 def _in_chunks(
     function: Callable,
-    members: Any,
+    members: Rows | Scenarios,
     trace: MemberTrace,
     size: int,
-    client: Any,
-    store: Any,
+    client: "Client | None",
+    store: str | os.PathLike[str] | None,
     lazy: bool,
     shows: bool | None,
-) -> Any:
+) -> PyTree:
     names, shapes = stored_names(trace.outputs), jax.tree.leaves(trace.outputs)
     forms = [jax.eval_shape(jax.random.key_data, shape) if is_key(shape) else shape for shape in shapes]
     folder = None if store is None else Path(store)
@@ -131,7 +135,9 @@ def _in_chunks(
     return values if members.axes is None else Swept(members.axes, values, columns, arrays)  # pyright: ignore
 
 
-def _fitting(function: Callable[[Any], Any], members: Any, trace: MemberTrace, memory: float, local: bool) -> int:
+def _fitting(
+    function: Callable[[PyTree], PyTree], members: Rows | Scenarios, trace: MemberTrace, memory: float, local: bool
+) -> int:
     memory /= _threads()
     size = min(trace.chunk_size(members.count, memory), members.count)
     if local and size > 1 and (needed := bytes_needed(function, members.take(np.zeros(size, int)))) > memory:
@@ -140,7 +146,12 @@ def _fitting(function: Callable[[Any], Any], members: Any, trace: MemberTrace, m
 
 
 def _finished(
-    work: Callable[[Any], Any], members: Any, size: int, columns: int, folder: Path | None, client: Any
+    work: Callable[[PyTree], PyTree],
+    members: Rows | Scenarios,
+    size: int,
+    columns: int,
+    folder: Path | None,
+    client: "Client | None",
 ) -> Iterator[tuple[int, list[np.ndarray]]]:
     """Each chunk once, from the store or newly computed."""
     missing = []
@@ -151,7 +162,7 @@ def _finished(
             missing.append(number)
     theirs = []
 
-    def tasks() -> Iterator[tuple[int, int, Any]]:
+    def tasks() -> Iterator[tuple[int, int, PyTree]]:
         for number in missing:
             if folder is not None and stores.read_chunk(folder, number, range(columns)) is not None:
                 theirs.append(number)  # Another driver has done it meanwhile.

@@ -1,13 +1,15 @@
 """Many plausible versions of one stock."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import State, Stock
 
@@ -18,7 +20,7 @@ class Draws(NamedTuple):
     stock: Stock
     state: State = None
     """At the end of the data. None stands for the unfished state."""
-    process_error: Any = None
+    process_error: Float[EitherArray, " draws"] | None = None
     """The yearly log standard deviation, where the fit estimates it."""
     random: Stock | None = None
     """The same stocks with yearly noise of their own, where the fit estimates that too. A closed loop takes these."""
@@ -34,7 +36,7 @@ def generator(key: PRNGKeyArray) -> np.random.Generator:
         return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
-def stacked(stocks: Any) -> Draws:
+def stacked(stocks: Sequence[Stock]) -> Draws:
     """Draws from a list of stocks of one kind."""
     if not all(isinstance(stock, Stock) for stock in stocks) or len({jax.tree.structure(s) for s in stocks}) != 1:
         raise InputError("A list given as the stock must hold one or more stocks, all of one kind and grid.")

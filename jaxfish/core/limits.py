@@ -85,7 +85,7 @@ def require_size(kind: str, factors: Mapping[str, float], remedy: str = "") -> N
     raise InputError(f"{found} is {_figure(size)}, but {reason}. {remedy or f'Lower {what}.'}")
 
 
-def checked_count(kind: str, value: Any, name: str | None = None, least: int = 1) -> int:
+def checked_count(kind: str, value: int, name: str | None = None, least: int = 1) -> int:
     """A whole number within its limit. `name` is the user's, where that is not `kind`."""
     require_count(name or kind, value, least)
     require_size(kind, {name or kind: value})
@@ -99,7 +99,7 @@ def require_length(kind: str, name: str, values: Any) -> None:
         require_size(kind, {f"The length of {name}": length}, "Give fewer.")
 
 
-def checked_years(value: Any) -> float:
+def checked_years(value: float) -> float:
     require_size("years", {"years": (years := require_number("years", value))})
     return years
 

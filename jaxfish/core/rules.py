@@ -1,11 +1,10 @@
 """A control rule sets each year's quota from what has been observed."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxfish.core.interfaces import View
 from jaxfish.core.model import Model
@@ -37,14 +36,14 @@ class Rule(Model):
     """How a quota follows from observations. Write `quota`; the other methods have defaults."""
 
     @abc.abstractmethod
-    def quota(self, seen: Seen, memory: Any) -> Any:
+    def quota(self, seen: Seen, memory: PyTree) -> ArrayLike:
         """This year's quota."""
 
-    def first_memory(self, seen: Seen) -> Any:
+    def first_memory(self, seen: Seen) -> PyTree:
         """Whatever the rule carries from year to year: any pytree of arrays."""
         return None
 
-    def remember(self, seen: Seen, memory: Any) -> Any:
+    def remember(self, seen: Seen, memory: PyTree) -> PyTree:
         """The memory with this year's observation in it. It is called before `quota`."""
         return memory
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxfish.core import doors
 from jaxfish.core.labels import by_label
@@ -16,6 +16,8 @@ from jaxfish.solve.scalings import element_names
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 _MOST_LISTED = 20
 
@@ -93,7 +95,7 @@ class Optimum(Result):
         own = stock.element_names(field, shape) if field != name and not hasattr(self.fishery, field) else None
         return list(own or element_names(stock, field, shape, self.fishery if field != name else None))
 
-    def _with_names(self, name: str, values: Any, which: Any) -> str:
+    def _with_names(self, name: str, values: ArrayLike, which: ArrayLike) -> str:
         """Some parts of a constraint, each with a number. It is empty unless they have names."""
         elements, which = np.array(self._elements(name)), np.ravel(which)
         named = not re.fullmatch(r"[\d, ]*", elements[0]) and which.sum() <= _MOST_LISTED
@@ -153,6 +155,6 @@ class Optimum(Result):
         rows = len(frame) // np.size(self.value)
         return frame.assign(value=np.repeat(self.value, rows), status=np.repeat(self.status.name, rows))
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The best equilibrium, run or evaluation. For a community's equilibrium: effort, depletion and yield."""
         return doors.figures().plot_optimum(self, ax=ax)

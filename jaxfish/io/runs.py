@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import tomli_w
+from jaxtyping import PyTree
 
 from jaxfish.advise.ages.assessment import AgeAssessment
 from jaxfish.advise.assess import assess
@@ -18,6 +19,7 @@ from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import InputError, listing, require_choice
 from jaxfish.core.files import whole
 from jaxfish.core.observations import Observations, series_named
+from jaxfish.core.plain import Json
 from jaxfish.core.series import START_OF_YEAR
 from jaxfish.io.read import chosen_surveys, read
 from jaxfish.io.saved import observations_of, series_of
@@ -57,7 +59,7 @@ def _is_switch(name: str) -> bool:
     return name == "day_first" or (name in SETTINGS and SETTINGS[name].annotation is bool)
 
 
-def _fits(name: str, value: Any) -> bool:
+def _fits(name: str, value: Json) -> bool:
     """Python would take true for 1, and any word for true."""
     if _is_switch(name) or name in _TABLES:
         return isinstance(value, dict if name in _TABLES else bool) and (name not in _TABLES or is_plain(value))
@@ -66,7 +68,7 @@ def _fits(name: str, value: Any) -> bool:
     return is_plain(value) and (not isinstance(value, dict) or "Mapping" in str(SETTINGS.get(name)))
 
 
-def is_plain(value: Any) -> bool:
+def is_plain(value: Json) -> bool:
     parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else None
     return type(value) in (int, float, str) if parts is None else all(map(is_plain, parts))
 
@@ -154,7 +156,7 @@ def read_runs(path: str | os.PathLike, flags: dict[str, Any] | None = None) -> t
     return runs, sources
 
 
-def _written(value: Any) -> Any:
+def _written(value: PyTree) -> Json:
     """TOML has no null, though it has NaN."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()

@@ -33,7 +33,7 @@ def _history(stored: dict[str, Listed], data: CatchAtAge) -> History:
     history = History(**{name: np.array(values, float) for name, values in stored.items()})
     years, ages, f = len(data.years), len(data.ages), max(data.settings.f_states) + 1
     states = (2, ages + f), (2, ages + f, ages + f)
-    shapes = History((years, ages), (years, ages), (years,), *states, (f, f), (ages,), data.values.shape)
+    shapes = (years, ages), (years, ages), (years,), *states, (f, f), (ages,), data.values.shape
     for name, values, shape in zip(History._fields, history, shapes, strict=True):
         if values.shape != shape or not (name == "predicted" or np.isfinite(values).all()):
             raise ValueError(f"{name} should be numbers of shape {shape}")

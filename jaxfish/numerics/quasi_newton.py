@@ -6,11 +6,11 @@ final one. Even so, optimistix takes twice as long, and optax about as long with
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
 from jaxfish.core.tracing import choose
 from jaxfish.numerics.laplace.loops import row, with_row
@@ -31,16 +31,16 @@ class Trial(NamedTuple):
 
     value: Scalar
     gradient: Vector
-    outputs: Any
+    outputs: PyTree
     """Whatever should have its slopes found at the end."""
-    extra: Any
+    extra: PyTree
     """The rest. The next trial is given that of the best so far."""
 
 
 class Minimum(NamedTuple):
     x: Vector
     at: Trial
-    slopes: Any
+    slopes: PyTree
     """Of `at.outputs`, with a leading axis for the parameters."""
     hessian: Matrix
     """The identity, in the rows of fixed parameters."""
@@ -103,9 +103,9 @@ def _after(now: _Descent, trial: Trial) -> _Descent:
 
 
 def minimize(
-    objective: Callable[[Vector, Any], Trial],
+    objective: Callable[[Vector, PyTree], Trial],
     x: Vector,
-    extra: Any,
+    extra: PyTree,
     metric: Matrix,
     may_vanish: Bool[Array, " parameters"],
     budget: Int[Array, ""],
@@ -135,7 +135,7 @@ def minimize(
         steep &= move > _SHORTEST
         return (now.trials == 0) | (steep & (now.trials < budget) & jnp.isfinite(now.at.value) & ~now.lost)
 
-    def evaluate(state: tuple[_Descent, Any, Int[Array, ""]]) -> tuple[_Descent, Any, Int[Array, ""]]:
+    def evaluate(state: tuple[_Descent, PyTree, Int[Array, ""]]) -> tuple[_Descent, PyTree, Int[Array, ""]]:
         now, slopes, taken = state
         going = descending(now)
         # While the descent lasts, differences go to a spare last row, so that the slopes are never copied.
@@ -153,7 +153,7 @@ def minimize(
         slopes = jax.tree.map(differenced, slopes, *((one.gradient, one.outputs) for one in (trial, now.at)))
         return choose(going, _after(now, trial), now), slopes, taken + ~going
 
-    def unfinished(state: tuple[_Descent, Any, Int[Array, ""]]) -> Bool[Array, ""]:
+    def unfinished(state: tuple[_Descent, PyTree, Int[Array, ""]]) -> Bool[Array, ""]:
         return descending(state[0]) | ((state[2] < sides * free.sum()) & (state[0].steepness < steepest))
 
     def descend(state: tuple[Minimum, Matrix, Int[Array, ""]]) -> tuple[Minimum, Matrix, Int[Array, ""]]:

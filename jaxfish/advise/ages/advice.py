@@ -7,19 +7,22 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxfish.advise.ages import truth
 from jaxfish.advise.ages.forecast import QUANTITIES, TARGETS, Course, basis_of, projected
 from jaxfish.advise.ages.history import Chance, History, f_bar_weights, first_open_year, last_catch_year, reported_catch
 from jaxfish.advise.ages.long_term import LongTerm, long_term
 from jaxfish.advise.ages.per_recruit import per_recruit
-from jaxfish.core.arrays import Numeric
+from jaxfish.core.arrays import EitherArray, Numeric
 from jaxfish.core.catch_at_age import CatchAtAge
+from jaxfish.core.draws import Draws
 from jaxfish.core.errors import InputError, require_number
 from jaxfish.core.limits import LIMITS
 from jaxfish.core.tracing import is_traced, namespace, on_host
 from jaxfish.estimate.intervals import Estimate
 from jaxfish.solve.per_recruit import PerRecruit
+from jaxfish.stocks.age_structured import AgeStructured
 
 GIVEN_POINTS = ("f_msy", "b_trigger", "b_lim")
 RULE_POINTS = ("f_target", "b_trigger", "b_lim")
@@ -34,9 +37,9 @@ class Management(NamedTuple):
     """The arguments of `assess` that set the advice, and leave the fit as it is."""
 
     recruitment: truth.Recruitment
-    points: Mapping[str, Any]
+    points: Mapping[str, Numeric]
     year: int
-    interim_catch: Any
+    interim_catch: Float[EitherArray, ""] | None
     catches: Sequence[float]
 
 
@@ -44,7 +47,7 @@ def no_advice() -> dict[str, Any]:
     return dict.fromkeys(("catch", "year", "f", "ssb", "rule"))
 
 
-def advice_year(data: CatchAtAge, asked: Any, has_interim: bool) -> int:
+def advice_year(data: CatchAtAge, asked: float | None, has_interim: bool) -> int:
     """By default the first year after the data, or after the interim catch if that needs room."""
     last, open_year = int(data.years[-1]), first_open_year(data)
     if asked is None:
@@ -64,7 +67,7 @@ class Reference(NamedTuple):
     curve: truth.Curves
     per_recruit: PerRecruit
     long_term: LongTerm
-    break_limits: Any
+    break_limits: Float[EitherArray, "2"]
     """Of the hockey stick, over resamples of the stock-recruit pairs."""
 
 
@@ -72,10 +75,10 @@ class Reference(NamedTuple):
 class _Uncertain:
     """What `long_term` asks of an assessment."""
 
-    stock: Any
-    drawn: Any
+    stock: AgeStructured
+    drawn: Draws
 
-    def draws(self, count: int, key: Any) -> Any:
+    def draws(self, count: int, key: PRNGKeyArray) -> Draws:
         return self.drawn
 
 
@@ -138,7 +141,7 @@ def advise(
         "SSB to Btrigger": (_NEXT_SSB, trigger),
     } | {f"catch {catch:.10g}": (_CATCH, catch) for catch in asked.catches}
 
-    def run(kind: int, target: Any) -> Course:
+    def run(kind: int, target: Numeric) -> Course:
         kinds = np.where(years == asked.year, kind, _CATCH * interim)
         targets = xp.where(years == asked.year, target, xp.where(interim, each, 1.0))
         return on_host(projected(basis, kinds, targets, np.float64(0) + b_lim, steady))
@@ -167,21 +170,21 @@ def advise(
     if len(asked.points) < len(GIVEN_POINTS):
         unagreed = "It rests on reference points that are estimated here, and not agreed."
         words["assumption"] = " ".join(filter(None, [words["assumption"], unagreed]))
-    forecast: dict[str, Any] = {"year": years}
+    forecast: dict[str, Numeric] = {"year": years}
     for i, name in enumerate(QUANTITIES):
         forecast |= {name + side: course.figures[:, i, j] for j, side in enumerate(("", "_low", "_high"))}
     numbers = {name: float(value) for name, value in advice.items()} | {"year": asked.year}
     return numbers | words | {"options": table}, forecast | {"risk": course.risk}
 
 
-def _option(course: Course) -> dict[str, Any]:
+def _option(course: Course) -> dict[str, Numeric]:
     now, after = (dict(zip(QUANTITIES, course.figures[i], strict=True)) for i in (-2, -1))
     medians = {name: now[name][0] for name in ("catch", "landings", "f_bar", "ssb")}
     limits = dict(zip(("next_ssb", "next_ssb_low", "next_ssb_high"), after["ssb"], strict=True))
     return medians | limits | {"risk": course.risk[-1]}
 
 
-def _no_target(points: Mapping[str, Any]) -> str:
+def _no_target(points: Mapping[str, Numeric]) -> str:
     reason = (
         "Even without fishing the stock would be below Blim in over 5% of years"
         if math.isnan(points["f_risk"])

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxfish.advise.ages.history import RECRUIT_YEARS, Chance, History, biology_in, by_age, drawn_states, f_bar_weights
+from jaxfish.core.arrays import EitherArray, Numeric
 from jaxfish.core.catch_at_age import Biology, CatchAtAge
 from jaxfish.core.domains import NONNEGATIVE, single
 from jaxfish.core.draws import generator
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from jaxfish.core.doors import Panels
+
 TARGETS = ("f_factor", "f_bar", "catch", "landings", "next_ssb")
 QUANTITIES = ("f_bar", "recruitment", "ssb", "catch", "landings")
 _MOST_F_BAR = 10.0  # A target that needs more counts as out of reach.
@@ -36,15 +39,15 @@ ByDraw = Float[Array, "draws ages"]
 class Basis(NamedTuple):
     """All that a forecast needs but its targets. What goes by year has one more row, for the year after."""
 
-    numbers: Float[Any, "draws ages"]
+    numbers: Float[Array, "draws ages"]
     """In the base year."""
-    patterns: Float[Any, "years draws ages"]
+    patterns: Float[EitherArray, "years draws ages"]
     """F before any factor."""
-    survival: Float[Any, "years draws ages"]
+    survival: Float[EitherArray, "years draws ages"]
     """The factor by which noise changes the numbers."""
-    recruits: Float[Any, "years draws"]
+    recruits: Float[EitherArray, "years draws"]
     biology: Biology
-    f_bar_weights: Float[Any, " ages"]
+    f_bar_weights: Float[EitherArray, " ages"]
 
 
 def basis_of(data: CatchAtAge, history: History, years: np.ndarray, chance: Chance) -> Basis:
@@ -63,9 +66,9 @@ def basis_of(data: CatchAtAge, history: History, years: np.ndarray, chance: Chan
 class Course(NamedTuple):
     """The median, the low limit and the high one, of each of `QUANTITIES`. From a target out of reach on, NaN."""
 
-    figures: Float[Any, "years quantities 3"]
-    risk: Float[Any, " years"]
-    reached: Bool[Any, " years"]
+    figures: Float[EitherArray, "years quantities 3"]
+    risk: Float[EitherArray, " years"]
+    reached: Bool[EitherArray, " years"]
 
 
 def _steadied(median: Float[Array, "*rows"], values: Float[Array, "*rows draws"]) -> Float[Array, "*rows"]:
@@ -167,12 +170,12 @@ class Forecast(Result):
             columns |= {name + side: values[..., i] for i, side in enumerate(("", "_low", "_high"))}
         return self._frame(["year"], columns | {"risk": self.risk})
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """Recruitment, spawning biomass, Fbar and catch, with their limits."""
         return self._figures().plot_forecast(self, ax=ax)
 
 
-def _checked(targets: Any, first: int) -> dict[int, tuple[int, Any]]:
+def _checked(targets: Mapping[int, Mapping[str, ArrayLike]], first: int) -> dict[int, tuple[int, Numeric]]:
     form = 'Give one target for each year, as in {2030: {"f_bar": 0.3}, 2031: {"catch": 5000}}.'
     if not isinstance(targets, Mapping) or not targets:
         raise InputError(f"targets is {targets!r}. {form}")

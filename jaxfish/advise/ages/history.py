@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.catch_at_age import Biology, CatchAtAge
 from jaxfish.core.tracing import is_traced, namespace
 
@@ -17,18 +18,18 @@ RECRUIT_YEARS = 10
 class History(NamedTuple):
     """It is saved with an assessment, so that a loaded one needs no new fit. A state is log N, then each log F."""
 
-    numbers: Float[Any, "years ages"]
-    f: Float[Any, "years ages"]
+    numbers: Float[EitherArray, "years ages"]
+    f: Float[EitherArray, "years ages"]
     ssb: Float[Any, " years"]
-    mean: Float[Any, "2 states"]
+    mean: Float[EitherArray, "2 states"]
     """In the year before the last, and in the last."""
-    covariance: Float[Any, "2 states states"]
+    covariance: Float[EitherArray, "2 states states"]
     """With the uncertainty of the parameters."""
-    f_steps: Float[Any, "f f"]
+    f_steps: Float[EitherArray, "f f"]
     """The covariance of a year's step in log F."""
-    n_steps: Float[Any, " ages"]
+    n_steps: Float[EitherArray, " ages"]
     """The standard deviation of a year's step in log N."""
-    predicted: Float[Any, "fleets years ages"]
+    predicted: Float[EitherArray, "fleets years ages"]
 
 
 class Chance(NamedTuple):
@@ -52,7 +53,9 @@ class Chance(NamedTuple):
             return self.rng.permuted(np.tile(np.arange(self.draws) % count, (rows, 1)), axis=1)
         return self.rng.integers(count, size=(rows, self.draws))
 
-    def correlated(self, covariance: Float[Any, "n n"], *leading: int) -> Float[Any, "*leading draws n"]:
+    def correlated(
+        self, covariance: Float[EitherArray, "n n"], *leading: int
+    ) -> Float[EitherArray, "*leading draws n"]:
         if self.rng is None:  # Not zero times the covariance, whose gradient is unknown.
             return self.normal(*leading, self.draws, len(covariance))
         xp = namespace(covariance)
@@ -61,7 +64,7 @@ class Chance(NamedTuple):
         return self.normal(*leading, self.draws, len(covariance)) @ xp.linalg.cholesky(padded).T
 
 
-def by_age(data: CatchAtAge, log_f: Float[Any, "... f"]) -> Float[Any, "... ages"]:
+def by_age(data: CatchAtAge, log_f: Float[EitherArray, "... f"]) -> Float[EitherArray, "... ages"]:
     """F at each age, from its distinct logs."""
     states = np.array(data.settings.f_states)
     return namespace(log_f).exp(log_f[..., states]) * (states >= 0)
@@ -98,7 +101,7 @@ def drawn_states(
     return namespace(states).exp(states[:, :ages]), by_age(data, states[:, ages:])
 
 
-def recent_mean(data: CatchAtAge, table: Float[Any, "rows ages"]) -> Float[Any, " ages"]:
+def recent_mean(data: CatchAtAge, table: Float[EitherArray, "rows ages"]) -> Float[EitherArray, " ages"]:
     """Over those of the last model years that the table holds or, if it ends before them, its last row."""
     xp, table = namespace(table), table[: len(data.years)]
     held, row = ~xp.isnan(table), np.arange(len(table))[:, None]
@@ -109,7 +112,7 @@ def recent_mean(data: CatchAtAge, table: Float[Any, "rows ages"]) -> Float[Any, 
 def biology_in(data: CatchAtAge, years: np.ndarray) -> Biology:
     """From the files for a year that they hold, and otherwise the recent mean."""
 
-    def rows(table: Float[Any, "rows ages"]) -> Float[Any, "years ages"]:
+    def rows(table: Float[EitherArray, "rows ages"]) -> Float[EitherArray, "years ages"]:
         xp, row = namespace(table), years - data.first_year
         given = table[np.minimum(row, len(table) - 1)]
         return xp.where(xp.isnan(given) | (row >= len(table))[:, None], recent_mean(data, table), given)

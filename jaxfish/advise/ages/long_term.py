@@ -6,13 +6,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Scalar
 
 from jaxfish.advise.ages.per_recruit import checked_gear, pattern_of
-from jaxfish.core.domains import NONNEGATIVE, POSITIVE, SHARE, Domain, single
+from jaxfish.core.arrays import EitherArray
+from jaxfish.core.domains import NONNEGATIVE, POSITIVE, SHARE, Domain, OfSize, single
 from jaxfish.core.draws import Draws, uncertain
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Fishery
+from jaxfish.core.labels import Given
 from jaxfish.core.limits import checked_count, require_size
 from jaxfish.core.maths import all_nan_where, nan_where
 from jaxfish.core.results import Result
@@ -26,6 +28,8 @@ from jaxfish.stocks.age_structured import AgeStructured, Numbers, caught
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxfish.core.doors import Panels
 
 _CORRELATION = Domain("above -1 and below 1", -1.0, 1.0, closed=False)
 _POINTS, _HALVINGS = 41, 12
@@ -65,14 +69,14 @@ class LongTerm(Result):
         """The curves, with one row for each F."""
         return self._frame(["point"], self._fields("f", "catch", "spawning_biomass", "risk"))
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The mean catch and the risk, against F."""
         return self._figures().plot_long_term(self, ax=ax)
 
 
 def long_term(
     stock: Any,
-    selectivity: Any = None,
+    selectivity: Given | OfSize | None = None,
     *,
     key: PRNGKeyArray,
     b_lim: ArrayLike | None = None,
@@ -134,7 +138,7 @@ def _yearly_factors(
 @eqx.filter_jit
 def _long_term(
     central: AgeStructured,
-    stocks: Any,
+    stocks: PyTree[EitherArray],
     gear: Fishery,
     b_lim: Scalar | None,
     max_risk: Scalar,
@@ -166,7 +170,7 @@ def _long_term(
 
     pattern = pattern_of(central, gear)
 
-    def spawners_left(f: Any) -> Scalar:
+    def spawners_left(f: Scalar | float) -> Scalar:
         return central.spawners(central.per_recruit(f * pattern), f * pattern)
 
     spent = first_zero(lambda f: spawners_left(f) / spawners_left(0.0) - _LEAST_SHARE)

@@ -1,16 +1,17 @@
 """The assessed stock as an `AgeStructured`, for the long term."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfish.advise.ages.history import Chance, History, drawn_states, f_bar_weights, last_catch_year, recent_mean
 from jaxfish.core.age_settings import BEVERTON_HOLT, RICKER
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.catch_at_age import Biology, CatchAtAge
 from jaxfish.core.draws import Draws
 from jaxfish.core.errors import InputError
@@ -43,7 +44,9 @@ class Recruitment(NamedTuple):
             )
         return cls(curve or own, years)
 
-    def pairs(self, data: CatchAtAge, history: History) -> tuple[Float[Any, " pairs"], Float[Any, " pairs"]]:
+    def pairs(
+        self, data: CatchAtAge, history: History
+    ) -> tuple[Float[EitherArray, " pairs"], Float[EitherArray, " pairs"]]:
         rows = self.years - data.first_year
         return history.ssb[rows - data.ages[0]], history.numbers[rows, 0]
 
@@ -51,12 +54,12 @@ class Recruitment(NamedTuple):
 class Curves(NamedTuple):
     """Fits by least squares in the logs."""
 
-    recruits: Float[Any, " fits"]
+    recruits: Float[EitherArray, " fits"]
     """For the mean, which is exp(sd^2 / 2) times the median."""
-    scale: Float[Any, " fits"]
-    sd: Float[Any, " fits"]
-    autocorrelation: Float[Any, " fits"]
-    at_limit: Any
+    scale: Float[EitherArray, " fits"]
+    sd: Float[EitherArray, " fits"]
+    autocorrelation: Float[EitherArray, " fits"]
+    at_limit: Bool[EitherArray, " fits"]
     """Whether the recruits still rise at the greatest scale that is tried."""
 
 
@@ -111,7 +114,7 @@ def draws_of(data: CatchAtAge, history: History, recruitment: Recruitment, chanc
     own = {"recruits": curves.recruits, "selectivity": f / (f @ f_bar_weights(data))[:, None]}
     own |= {} if central.spawner_scale is None else {"spawner_scale": curves.scale}
 
-    def each(tree: Any) -> Any:
+    def each(tree: PyTree[EitherArray]) -> PyTree[EitherArray]:
         return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (chance.draws, *np.shape(leaf))), tree)
 
     stocks = replace(each(central), own)

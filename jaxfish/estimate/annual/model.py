@@ -21,6 +21,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.forcing import Forcing, in_step
 from jaxfish.core.interfaces import State, Stock
 from jaxfish.core.parameters import normal_constant
@@ -47,7 +48,7 @@ _CORNER = 0.1  # In log P, to each side of a limit.
 class Year(NamedTuple):
     """The catch of each year. A closure, and the time after the data, hold the last catch before them."""
 
-    log_catch: Float[Any, "*nodes"]
+    log_catch: Float[Array, "*nodes"]
     spread: Float[Any, "*nodes"]
     """The standard deviation of its logarithm."""
     fished: Float[Any, "*nodes"]
@@ -62,10 +63,10 @@ class Year(NamedTuple):
 class Evidence(NamedTuple):
     """What bears on log P at a node: all its index values as one, or else the soft limits."""
 
-    log_depletion: Float[Any, "*rows"]
-    weight: Float[Any, "*rows"]
+    log_depletion: Float[EitherArray, "*rows"]
+    weight: Float[EitherArray, "*rows"]
     """One over the standard deviation."""
-    is_limit: Bool[Any, "*rows"]
+    is_limit: Bool[EitherArray, "*rows"]
 
 
 def beyond_limits(log_p: Array, positive_part: Callable[[Array], Array]) -> Array:
@@ -110,7 +111,7 @@ class Dynamics(Chain):
         log_p = jnp.where(first, self.log_first, self._after(state[0], year.fished * jnp.exp(log_rate), year.forced))
         return log_p, jnp.zeros(()), jnp.where(first, 0.0, log_rate)
 
-    def variance(self, step: Any) -> Sequence[Scalar]:
+    def variance(self, step: Year) -> Sequence[Scalar]:
         return self.noise[0], jnp.ones(())
 
     def residual(self, state: Vector, observation: Evidence) -> Scalar:
@@ -140,14 +141,14 @@ class Annual(StateSpace):
     error_names, f_entry, prior_fields = ERRORS, 2, ("parameters", "gamma", "uniform", "log_unit")
     processes = ("biomass",)
 
-    known_variance: Float[Any, " observations"]
-    adds_si: Float[Any, " slots"]
-    end: Int[Any, ""]
-    source: Int[Any, " parameters"]
-    gamma: Float[Any, "2 parameters"]
-    log_highest: Float[Any, " parameters"]
-    uniform: Bool[Any, " parameters"]
-    log_unit: Float[Any, " parameters"]
+    known_variance: Float[EitherArray, " observations"]
+    adds_si: Float[EitherArray, " slots"]
+    end: Int[EitherArray, ""]
+    source: Int[EitherArray, " parameters"]
+    gamma: Float[EitherArray, "2 parameters"]
+    log_highest: Float[EitherArray, " parameters"]
+    uniform: Bool[EitherArray, " parameters"]
+    log_unit: Float[EitherArray, " parameters"]
 
     def with_fixed(self, x: X) -> X:
         return super().with_fixed(x)[self.source]
@@ -226,7 +227,7 @@ class Annual(StateSpace):
         rates = jnp.where(jnp.arange(len(states)) < self.end, self.steps.log_rate(log_unfished + log_p, u), before)
         return jnp.stack([log_unfished + log_p, rates])
 
-    def path_slopes(self) -> Float[Any, "nodes 2 3"]:
+    def path_slopes(self) -> Float[Array, "nodes 2 3"]:
         xp, during = namespace(self.end, self.steps), 1.0 * (np.arange(len(self.guess)) < self.end)
         of_rate = xp.stack([-during, during * constant(self.steps.spread), 1 - during], 1)
         return xp.stack([xp.broadcast_to(np.eye(3)[0], of_rate.shape), of_rate], 1)

@@ -4,10 +4,9 @@ import dataclasses
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
-import numpy.typing as npt
 from jaxtyping import Bool, Float, Int
 
 from jaxfish.core.arrays import EitherArray, Numeric
@@ -23,7 +22,6 @@ from jaxfish.estimate.likelihood import outline
 from jaxfish.estimate.names import numbered
 from jaxfish.estimate.state_space.setup import Settings, meant, require_free
 
-T = TypeVar("T", bound=npt.ArrayLike)
 _GAMMA = {"sb_precision": (4.0, 0.01), "si_precision": (0.001, 0.001)}
 """The shape and the rate, for 1 / sb^2 and for each 1 / si^2."""
 _FOUR_TENTHS = 1.188  # The n at which Bmsy is 0.4 K.
@@ -88,8 +86,8 @@ def _lognormal_defaults(stock: Stock, largest_catch: Numeric) -> dict[str, tuple
     return stock.default_priors() | (production if has_both else {}) | {"initial_depletion": (0.9, spread(0.25))}
 
 
-def _to_leaders(setting: str, given: Mapping[str, T], follows: dict[str, str]) -> dict[str, T]:
-    moved: dict[str, T] = {}
+def _to_leaders(setting: str, given: Mapping[str, Any], follows: dict[str, str]) -> dict[str, Any]:
+    moved: dict[str, Any] = {}
     for name, value in given.items():
         old = moved.setdefault(leader := follows.get(name, name), value)
         if old is not value and (is_traced((old, value)) or not np.array_equal(old, value)):

@@ -3,10 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from jaxfish.core.arrays import EitherArray, Numeric
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.interfaces import Stock
 from jaxfish.core.limits import require_size
@@ -143,7 +143,7 @@ def _unseen(indices: Sequence[Index], follows: dict[str, str]) -> set[str]:
     return {name for name, _ in own} - {follows.get(name, name) for name, count in own if count}
 
 
-def _column(series: int, index: Index, added: Any, has_errors: bool) -> tuple[Any, ...]:
+def _column(series: int, index: Index, added: Numeric, has_errors: bool) -> tuple[EitherArray, ...]:
     ones, se = np.ones(len(index.time)), index.se if index.stated_se is None else index.stated_se
     se = _BLANK_SE * has_errors * ones if se is None else np.nan_to_num(se, nan=_BLANK_SE)
     weight = ones if index.factor is None else 1 / index.factor
@@ -165,7 +165,7 @@ def _years(data: Observations, settings: Settings, grid: Grid, end: int, nodes: 
     return Year(namespace(rates).log(rates), spread, 1.0 * fished, forced.by_step(settings.forcing, data, times))
 
 
-def _assumptions(settings: Settings, added: Any, defaults: dict[str, tuple[Any, float]]) -> tuple[str, ...]:
+def _assumptions(settings: Settings, added: Numeric, defaults: dict[str, tuple[Numeric, float]]) -> tuple[str, ...]:
     said = ["Each index value is compared with the biomass at the start of its year, and F is the harvest rate C/B."]
     said += [f"added_error is {added:g}, by default."] if settings.added_error is None else []
     if defaults and not is_traced(defaults):

@@ -9,6 +9,8 @@ import numpy as np
 from jaxfish.core.arrays import Condition
 from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import InputError
+from jaxfish.core.labels import Given
+from jaxfish.core.plain import Json
 from jaxfish.core.runtime import SAFE_PROGRAMS
 from jaxfish.core.tracing import constant, is_traced, namespace
 from jaxfish.estimate import refits
@@ -25,7 +27,7 @@ _MOST_VARIANCE = 1.0
 
 
 def fit(
-    data: CatchAtAge, *, fixed: Mapping[str, Any] | None = None, start: Mapping[str, Any] | AgeFit | None = None
+    data: CatchAtAge, *, fixed: Mapping[str, Given] | None = None, start: Mapping[str, Given] | AgeFit | None = None
 ) -> AgeFit:
     """Fit the age-structured state-space model that the data's settings describe.
 
@@ -71,7 +73,7 @@ def starting_from(setup: Setup, x: X, covariance: Matrix, states: Rows, sound: C
     return Setup(dataclasses.replace(likelihood, parameters=parameters, guess=guess), metric)
 
 
-def stored(fit: AgeFit) -> dict[str, Any]:
+def stored(fit: AgeFit) -> dict[str, Json]:
     """What `restored` needs beside the data, in a form that JSON can hold."""
     if is_traced(fit) or np.ndim(fit.status.code):
         raise InputError("Only one finished fit can be stored, and not a batch or a fit under jit, vmap or grad.")

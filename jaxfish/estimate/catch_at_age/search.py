@@ -1,13 +1,13 @@
 """The one compiled program of every catch-at-age fit, peel and refit."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Float, Int, PyTree, Scalar
 
 from jaxfish.core.age_settings import HOCKEY_STICK
 from jaxfish.core.traces import kept_jit
@@ -32,7 +32,7 @@ class Report(NamedTuple):
     value: Scalar
     x: X
     states: Rows
-    log_paths: Float[Any, "paths years"]
+    log_paths: Float[Array, "paths years"]
     log_predicted: ByCell
     log_sd: ByCell
 
@@ -41,9 +41,9 @@ class Found(NamedTuple):
     minimum: Minimum
     """Its outputs are the states, and the gradients in `x` and in the series. Its extra is the `Mode`."""
     report: Report
-    covariances: Float[Any, "years size size"]
+    covariances: Float[Array, "years size size"]
     """Of each year's state, if the parameters are known."""
-    path_slopes: Float[Any, "paths years size"]
+    path_slopes: Float[Array, "paths years size"]
     """Of the log paths, in the same year's state."""
     rounding: Scalar
     """See `AgeLikelihood`."""
@@ -120,7 +120,7 @@ def moving_report(likelihood: AgeLikelihood, found: Found) -> Report:
     minimum, given = found.minimum, likelihood.parameters
     numbers = list(map(change_in, (jnp.where(given.fixed, given.values, 0.0), *likelihood.series)))
 
-    def change(slopes: Any) -> Any:
+    def change(slopes: PyTree[Array]) -> Array | int:
         return sum(
             jnp.tensordot(one, moved, moved.ndim) for one, moved in zip(jax.tree.leaves(slopes), numbers, strict=True)
         )

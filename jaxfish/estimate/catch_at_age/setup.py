@@ -7,11 +7,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
+from jaxfish.core.arrays import EitherArray, Numeric
 from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.domains import REAL, as_floats
 from jaxfish.core.errors import InputError, listing
+from jaxfish.core.labels import Given
 from jaxfish.core.limits import require_size
 from jaxfish.core.parameters import Parameters
 from jaxfish.core.tracing import constant, is_traced, namespace
@@ -35,7 +37,7 @@ _LIMITS = {
 class Setup(NamedTuple):
     likelihood: AgeLikelihood
     """Its parameters hold their starts."""
-    metric: Float[Any, "parameters parameters"]
+    metric: Float[EitherArray, "parameters parameters"]
     """A guess at their covariance."""
 
 
@@ -65,10 +67,10 @@ def likelihood_of(data: CatchAtAge) -> AgeLikelihood:
     }
     require_size("age states", sizes, "Use a younger plus group.")
 
-    def padded(table: Any, fill: Any) -> Any:
+    def padded(table: Shaped[EitherArray, "..."], fill: float) -> Any:
         return xp.concatenate([table[:count], np.full((years - count, table.shape[1]), fill, table.dtype)])
 
-    def by_cell(cells: Any, fill: Any) -> Any:
+    def by_cell(cells: Shaped[EitherArray, "..."], fill: float) -> Any:
         return padded(cells[design.cells[0], :, design.cells[1]].T, fill)
 
     seen, weighted = by_cell(data.seen, False), by_cell(data.expected & (data.weights > 0), False)
@@ -95,7 +97,7 @@ def likelihood_of(data: CatchAtAge) -> AgeLikelihood:
     )
 
 
-def _by_label(argument: str, given: Mapping[str, Any] | None, parameters: Parameters) -> dict[str, Any]:
+def _by_label(argument: str, given: Mapping[str, Any] | None, parameters: Parameters) -> dict[str, Numeric]:
     """A value for single parameters. A whole array's may be one number, or a list with None to skip some."""
     if not isinstance(given, Mapping | None):
         raise InputError(f'{argument} must be a dict by name, such as {{"logSdLogN[1]": -2}}, but is {given!r}.')
@@ -136,7 +138,9 @@ def _limited(parameters: Parameters, design: Design) -> Parameters:
     return dataclasses.replace(parameters, low=low, high=high)
 
 
-def prepared(data: CatchAtAge, fixed: Mapping[str, Any] | None = None, start: Mapping[str, Any] | None = None) -> Setup:
+def prepared(
+    data: CatchAtAge, fixed: Mapping[str, Given] | None = None, start: Mapping[str, Given] | None = None
+) -> Setup:
     """A parameter that no data bear on, as after a peel, stays at its start."""
     likelihood = likelihood_of(data)
     xp, usual = namespace(likelihood), starts(constant(likelihood), data.settings)

@@ -18,8 +18,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
+from jaxfish.core.arrays import Condition, EitherArray
+from jaxfish.core.domains import OfSize
 from jaxfish.core.forcing import Forcing, in_step
 from jaxfish.core.interfaces import State, Stock, turns_year
 from jaxfish.core.maths import exprel, logrel
@@ -52,21 +54,21 @@ _TRACE = 1e-12  # Of unfished. It keeps finite the log of an age that the turn o
 
 
 class Step(NamedTuple):
-    kind: Int[Any, "*nodes"]
+    kind: Int[EitherArray, "*nodes"]
     fished: Any
     """The factor on F: 0 in a closure."""
-    continues: Bool[Any, "*nodes"]
+    continues: Bool[EitherArray, "*nodes"]
     """False for the first step of a catch period."""
     ends_year: Bool[Any, "*nodes"]
     forced: Forcing | None = None
 
 
 class Observed(NamedTuple):
-    series: Int[Any, "*observations"]
-    log_value: Float[Any, "*observations"]
-    weight: Float[Any, "*observations"]
+    series: Int[EitherArray, "*observations"]
+    log_value: Float[Array, "*observations"]
+    weight: Float[EitherArray, "*observations"]
     """One over its standard deviation, relative to its series' own. 0 hides it."""
-    robust: Bool[Any, "*observations"] | None = None
+    robust: Bool[EitherArray, "*observations"] | None = None
 
 
 class Dynamics(Chain):
@@ -78,7 +80,7 @@ class Dynamics(Chain):
     """The unfished state, with the stock's guess for any part that is empty as a year begins."""
     log_unfished: Scalar
     log_growth: Callable[[Scalar], Scalar] | None
-    selectivity: Any
+    selectivity: Array | OfSize | None
     h: Scalar
     noise: tuple[Scalar, Scalar]
     """The variances of x and of f in one step."""
@@ -101,7 +103,7 @@ class Dynamics(Chain):
         shares = ravel_pytree(state)[0] / ravel_pytree(self.scale)[0]
         return jnp.log(jnp.maximum(shares[0] if self.noisy == 2 else shares, _TRACE))
 
-    def log_depletion(self, state: Vector, selectivity: Any = None) -> Scalar:
+    def log_depletion(self, state: Vector, selectivity: Array | OfSize | None = None) -> Scalar:
         """Total biomass, or that which is selected, over the unfished total."""
         if self.log_growth is not None:
             return state[0]
@@ -213,7 +215,7 @@ class StateSpace(Likelihood):
     processes: ClassVar[tuple[str, ...]] = ("biomass", "f")
     """What takes random steps, in the order of the states of a stock with one biomass."""
 
-    steps: Any
+    steps: PyTree[EitherArray]
     observed: Observed
     observed_at: Int[Any, " observations"]
     length: Int[Any, ""]
@@ -253,7 +255,7 @@ class StateSpace(Likelihood):
         q, si = jnp.split(x[self.own + len(self.error_names) :], 2)
         return x[self.own : self.own + len(self.error_names)], q, si
 
-    def path_slopes(self) -> Float[Any, "nodes 2 size"]:
+    def path_slopes(self) -> Float[EitherArray, "nodes 2 size"]:
         """Of the logs of biomass and F in each node's state, for a stock with one biomass."""
         nodes, size = self.guess.shape
         return np.broadcast_to(np.eye(2, size), (nodes, 2, size))
@@ -263,7 +265,7 @@ class StateSpace(Likelihood):
         given = self.parameters
         return jnp.where(given.fixed, given.to_real(jnp.asarray(given.values)), x)
 
-    def references(self, report: Report | Levels, stochastic: Any) -> Float[Array, "*batch 3"]:
+    def references(self, report: Report | Levels, stochastic: Condition) -> Float[Array, "*batch 3"]:
         """The logs of the MSY, Bmsy and Fmsy that status is measured against. They are linear in the report."""
         b_msy, f_msy = (report.quantities[..., self.parameters.names.index(name), None] for name in ("b_msy", "f_msy"))
         xp = namespace(report, stochastic)
@@ -290,9 +292,9 @@ class Continuous(StateSpace):
     error_names, f_entry, prior_fields = ERRORS, 1, ("parameters", "first_mean", "first_spread")
 
     h: Float[Any, ""]
-    first_mean: Float[Any, "2"]
-    first_spread: Float[Any, "2"]
-    selectivity: Any
+    first_mean: Float[EitherArray, "2"]
+    first_spread: Float[EitherArray, "2"]
+    selectivity: Array | OfSize | None
     totals: int = eqx.field(static=True)
     heavy_tails: bool = eqx.field(static=True)
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jaxfish.core import doors
+from jaxfish.core.arrays import Condition, EitherArray
 from jaxfish.core.draws import Draws, generator
 from jaxfish.core.maths import all_nan_where
 from jaxfish.core.status import Status
@@ -43,6 +44,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from jaxfish.core.doors import Panels
+
 _COARSE = 1.0  # A rate times a step. Beyond 1 Euler's method overshoots, and beyond 2 it is unstable.
 _return_rate = eqx.filter_jit(return_rate)
 FURTHEST = 8.0  # A sample's distance from the estimate, on the log scale. It makes the flat priors proper.
@@ -53,7 +56,7 @@ class Sample(NamedTuple):
     """Draws from the posterior of the parameters and the states."""
 
     x: Float[Any, "draws parameters"]
-    paths: Float[Any, "draws 2 times"]
+    paths: Float[EitherArray, "draws 2 times"]
     """The logs of biomass and F."""
     references: Float[np.ndarray, "draws 2"]
     """The logs of Bmsy and Fmsy."""
@@ -90,9 +93,9 @@ class StateSpaceFit(Fit):
 
     catches: IndexFit
     biomass: Float[np.ndarray, " times"]
-    stochastic: Bool[Any, ""]
+    stochastic: Bool[Condition, ""]
     _peak: Peak
-    _anchored: Bool[Any, ""]
+    _anchored: Bool[Condition, ""]
     _calendar: Calendar = eqx.field(static=True)
     _sample: Sample | None = None
     """Where there is one, the estimates, paths and draws are the posterior's."""
@@ -175,7 +178,7 @@ class StateSpaceFit(Fit):
         bands[:, 1::2, ~self._calendar.fished] = 0.0
         return paths_frame(self.times, bands)
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The fit, the status through time, the Kobe plot and the production curve."""
         self._require_single()
         return doors.figures().plot_state_space_fit(self, ax=ax)
@@ -207,7 +210,7 @@ class StateSpaceFit(Fit):
         likelihood = eqx.tree_at(lambda tree: tree.parameters.model, self._likelihood, self.stock)
         return refits.run(_drawn, likelihood, *self._joint_draws(count, generator(key)), width=count)
 
-    def _at_mode(self) -> Any:
+    def _at_mode(self) -> StateSpace:
         """The likelihood, with its search for the states starting from their mode."""
         return dataclasses.replace(self._likelihood, guess=self._peak.at.extra.states)
 
@@ -230,17 +233,17 @@ class StateSpaceFit(Fit):
             )
         return jax.tree.map(lambda *rows: np.stack(rows), *reports)
 
-    def _is_stochastic(self, reports: Report) -> Any:
+    def _is_stochastic(self, reports: Report) -> Condition:
         return self.stochastic and self._likelihood.noise_factors_hold(reports)[:, None]
 
     def _columns(self, reports: Report) -> dict[str, Float[np.ndarray, " draws"]]:
         logs = log_estimates(self._likelihood, self._calendar, reports, self._is_stochastic(reports))
         return dict(zip(*natural(self._likelihood, self._calendar, logs.T), strict=True))
 
-    def _distinct(self, columns: dict[str, Any]) -> dict[str, Any]:
+    def _distinct(self, columns: dict[str, Float[np.ndarray, " draws"]]) -> dict[str, Float[np.ndarray, " draws"]]:
         return {name: column for name, column in columns.items() if self.stochastic or name not in REFERENCES}
 
-    def _sampled(self, chains: Chains, key: PRNGKeyArray) -> dict[str, Any]:
+    def _sampled(self, chains: Chains, key: PRNGKeyArray) -> dict[str, Float[np.ndarray, " draws"]]:
         return self._distinct(self._columns(self._reports(chains, key)))
 
     def _from_posterior(self, draws: int, key: PRNGKeyArray) -> Self:
@@ -265,7 +268,7 @@ class StateSpaceFit(Fit):
             _sample=Sample(chains.x, paths, references, reports.last, gaps, posterior),
         )
 
-    def _by_input(self, slopes: Float[Any, " numbers"]) -> list[tuple[str, float | None, float]]:
+    def _by_input(self, slopes: Float[EitherArray, " numbers"]) -> list[tuple[str, float | None, float]]:
         """Slopes in the likelihood's `numbers`, for the log of each observation and prior median, with its time."""
         calendar, count = self._calendar, len(self._likelihood.observed_at)
         observed, others, priors = np.split(slopes, [count, count + len(inputs := self._other_inputs())])

@@ -4,15 +4,15 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
-from jaxfish.core.arrays import Condition, EitherArray
+from jaxfish.core.arrays import Condition, EitherArray, Numeric
 from jaxfish.core.domains import REAL
 from jaxfish.core.parameters import Parameters
 from jaxfish.core.traces import kept_jit
@@ -31,7 +31,7 @@ _LONG_UNSEEN = 10
 _MOST_LOG_F, _LEAST_LOG_START = math.log(16), math.log(1e-3)
 BUDGET = 300
 
-Member = tuple[StateSpace, X, Any, Probe, Any]
+Member = tuple[StateSpace, X, Float[EitherArray, "parameters parameters"], Probe, Int[EitherArray, ""]]
 """The arguments of `descend`."""
 Peak = Minimum
 """Its outputs are a `Report`, and the gradients in `x` and in the likelihood's `numbers`. Its extra is `Hidden`."""
@@ -43,7 +43,7 @@ def descend(likelihood: StateSpace, x: X, metric: Matrix, probe: Probe, budget: 
     numbers, rest = eqx.partition(likelihood, eqx.is_inexact_array)
 
     def objective(x: X, hidden: Hidden) -> Trial:
-        def value(x: X, numbers: StateSpace) -> tuple[Scalar, Any]:
+        def value(x: X, numbers: StateSpace) -> tuple[Scalar, PyTree]:
             found = eqx.combine(numbers, rest).integrated(x, hidden.states, probe)
             return found[0], found
 
@@ -89,12 +89,12 @@ def with_more_data(likelihood: StateSpace, old: StateSpace, peak: Peak) -> Peak:
     return new._replace(hessian=hessian, covariance=covariance, converged=converged)
 
 
-def objective(peak: Peak) -> Any:
+def objective(peak: Peak) -> Float[Numeric, ""]:
     xp = namespace(peak.at.value)
     return xp.where(xp.isfinite(peak.at.value), peak.at.value, np.inf)
 
 
-def credible(calendar: Calendar, peak: Peak) -> Bool[Any, ""]:
+def credible(calendar: Calendar, peak: Peak) -> Bool[Condition, ""]:
     """Small early catches can also be fitted by a trace of fish under an enormous F, where the steps are too long."""
     report = peak.at.outputs[0]
     return credible_paths(report.paths[:, calendar.nodes], report.log_unfished, calendar.floor)
@@ -106,7 +106,7 @@ def credible_paths(paths: Float[EitherArray, "2 nodes"], log_unfished: Scalar, f
     return (f.max() < _MOST_LOG_F) & (log_depletion[0] > _LEAST_LOG_START) & above_floor
 
 
-def _sound(setup: Setup, peak: Peak) -> Bool[Any, ""]:
+def _sound(setup: Setup, peak: Peak) -> Bool[Condition, ""]:
     return peak.converged & credible(setup.calendar, peak)
 
 
@@ -134,11 +134,11 @@ def _scales(parameters: Parameters, x: Float[Array, "starts parameters"]) -> tup
 class Starts(NamedTuple):
     """The first is the middle of the rest."""
 
-    x: Float[Any, "starts parameters"]
-    guess: Float[Any, "starts nodes size"]
-    metric: Float[Any, "parameters parameters"]
+    x: Float[EitherArray, "starts parameters"]
+    guess: Float[EitherArray, "starts nodes size"]
+    metric: Float[EitherArray, "parameters parameters"]
 
-    def member(self, likelihood: StateSpace, i: Any) -> Member:
+    def member(self, likelihood: StateSpace, i: Int[EitherArray, ""] | int) -> Member:
         warm = dataclasses.replace(likelihood, guess=self.guess[i])
         return warm, self.x[i], self.metric, objective_alone(likelihood), np.asarray(BUDGET)
 
@@ -146,14 +146,16 @@ class Starts(NamedTuple):
 class Spread(NamedTuple):
     """The part of the starts that both models share."""
 
-    x: Float[Any, "starts parameters"]
+    x: Float[EitherArray, "starts parameters"]
     level: Float[np.ndarray, " starts"]
     """The log of a share of the unfished biomass, at which the states start."""
-    log_unfished: Float[Any, " starts"]
-    metric: Float[Any, "parameters parameters"]
+    log_unfished: Float[EitherArray, " starts"]
+    metric: Float[EitherArray, "parameters parameters"]
 
 
-def spread_out(likelihood: StateSpace, reach: Sequence[float] | None, informed: Bool[Any, " parameters"]) -> Spread:
+def spread_out(
+    likelihood: StateSpace, reach: Sequence[float] | None, informed: Bool[EitherArray, " parameters"]
+) -> Spread:
     """Those that are `informed` start at their priors.
 
     Args:
@@ -202,7 +204,7 @@ def starts(setup: Setup, reach: Sequence[float] | None = None) -> Starts:
 class Found(NamedTuple):
     likelihood: StateSpace
     peak: Peak
-    anchored: Bool[Any, ""]
+    anchored: Bool[Condition, ""]
     """Whether the likelihood has gained the `ANCHOR` as a prior on the first biomass."""
     peaks: Sequence[Peak] = ()
     """Where every start ended. Under a trace these are not kept."""
@@ -227,7 +229,7 @@ def _anchored(setup: Setup) -> StateSpace | None:
     return dataclasses.replace(setup.likelihood, **first_priors(with_anchor(settings)))
 
 
-def _enough(setup: Setup, best: Peak, worst: Any) -> Bool[Any, ""]:
+def _enough(setup: Setup, best: Peak, worst: Float[Numeric, ""]) -> Bool[Condition, ""]:
     return _sound(setup, best) & (worst < objective(best) + SAME_OPTIMUM)
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxfish.core.arrays import EitherArray, Numeric
 from jaxfish.core.errors import InputError, listing, require_choice
 from jaxfish.core.forcing import Forcing
 from jaxfish.core.interfaces import Stock
@@ -24,7 +25,7 @@ from jaxfish.core.observations import (
     usable,
     values_of,
 )
-from jaxfish.core.parameters import Parameters, checked_prior, traced_or_number
+from jaxfish.core.parameters import Parameters, Prior, checked_prior, traced_or_number
 from jaxfish.core.series import is_catch_per_effort, missing_periods, series_names, timing_notes
 from jaxfish.core.tracing import constant, is_traced, namespace
 from jaxfish.estimate import forcing as forced
@@ -57,9 +58,9 @@ _PINNED = 1e-3  # The log standard deviation that stands for a fixed first state
 class Settings(NamedTuple):
     free: str | Iterable[str]
     """Of the stock's fields. The errors are all estimated, unless they are `fixed`."""
-    priors: Mapping[str, Any]
+    priors: Mapping[str, Prior | str | None]
     fixed: Mapping[str, float]
-    index_timing: Any = 0.0
+    index_timing: float | Mapping[str, float] = 0.0
     """A share of the year, or one for each index by name."""
     heavy_tails: bool = False
     selectivity: Any = None
@@ -72,7 +73,7 @@ class Settings(NamedTuple):
     only within the catch years, and a prior on alpha for the first index alone."""
     annual: bool = False
     """Whether the model is the annual one, which alone has the next two."""
-    added_error: Any = None
+    added_error: Numeric | None = None
     shared: Sequence[str] = ()
     forcing: Forcing | None = None
     padded: bool = True
@@ -96,7 +97,7 @@ class Grid(NamedTuple):
     h: float
     nearest: bool
 
-    def position(self, time: Any) -> Any:
+    def position(self, time: Float[np.ndarray, "..."] | float) -> Int[np.ndarray, "..."]:
         """Of an index value: the nearest point, and the earlier in a tie."""
         steps = (time - self.origin) / self.h
         return (np.ceil(steps - 0.5 - SAME_TIME) if self.nearest else np.floor(steps + SAME_TIME)).astype(int)
@@ -196,13 +197,13 @@ def checked_parameters(
     return every.starting_at(namespace(values).array(values)), names
 
 
-def require_free(name: str, prior: Any, fixed: Mapping[str, Any]) -> None:
+def require_free(name: str, prior: Prior | str | None, fixed: Mapping[str, Numeric]) -> None:
     if not isinstance(prior, str | None) and name in fixed:
         word = "shape" if name == "n" else name
         raise InputError(f"{name} has a prior but is fixed at {fixed[name]:g}. Set {word} to free.")
 
 
-def meant(prior: Any, default: Any) -> Any:
+def meant(prior: Prior | str | None, default: Prior | None) -> Any:
     """A prior, with the words "off" and "none" spelled out."""
     off = default and (default[0], _OFF)
     return {"off": off, "none": None}.get(prior.lower(), prior) if isinstance(prior, str) else prior
@@ -219,7 +220,7 @@ def numbered_settings(stock: Stock, settings: Settings, used: Sequence[str], eve
     return settings._replace(priors=by_number("priors", priors, used, every), fixed=fixed)
 
 
-def first_priors(settings: Settings) -> dict[str, Float[Any, "2"]]:
+def first_priors(settings: Settings) -> dict[str, Float[EitherArray, "2"]]:
     """The likelihood's `first_mean` and `first_spread`."""
     priors = []
     for name in INITIAL:
@@ -319,7 +320,7 @@ class _Column(NamedTuple):
     series: Int[np.ndarray, " values"]
     time: Float[np.ndarray, " values"]
     node: Int[np.ndarray, " values"]
-    log_value: Float[Any, " values"]
+    log_value: Float[EitherArray, " values"]
     weight: Float[np.ndarray, " values"]
 
 
