@@ -88,7 +88,7 @@ for way in ways:
 axes[0].axhline(most, color="gray", linestyle=":")
 axes[0].set(xlabel="Fractile of the catch", ylabel="Risk below half of Bmsy")
 axes[1].set(xlabel="Fractile of the catch", ylabel="Mean catch (per year)")
-axes[0].legend()
+axes[0].legend(loc="upper left")
 
 # %% [markdown]
 # ## Why they differ

@@ -274,6 +274,14 @@ def test_a_longer_run_begins_as_a_shorter_one_and_a_cluster_agrees(truth, scored
     np.testing.assert_allclose(longer.quota[:6], scored.quota, rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_the_one_batch_that_a_gpu_gets_gives_the_same_quotas(truth, scored, monkeypatch):
+    monkeypatch.setattr("jaxfish.strategy.closed_loop.platform", lambda: "gpu")
+    quotas = jax.jit(lambda fractile: jf.evaluate(truth, Assessed({"fractile": fractile}), **LOOP).quota)
+    np.testing.assert_allclose(quotas(0.35), scored.quota, rtol=1e-5)
+    assert "callback" not in quotas.trace(0.35).lower(lowering_platforms=("cuda",)).as_text()
+
+
 def awkward():
     """Quarterly catches that end in June, effort, a biennial survey, one that has stopped, and one that runs ahead."""
     rng, quarters = np.random.default_rng(1), 1995 + np.arange(102) / 4

@@ -63,7 +63,8 @@ def deviations(likelihood: StateSpace) -> Bool[Array, " parameters"]:
 
 
 def objective_alone(likelihood: StateSpace) -> Probe:
-    return Probe(np.ones(()), *np.zeros((2, likelihood.guess.shape[1])))
+    none = np.zeros(likelihood.guess.shape[1])
+    return Probe(np.ones(()), none, none)
 
 
 def moving(likelihood: StateSpace, peak: Peak) -> X:
