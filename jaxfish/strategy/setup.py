@@ -97,7 +97,8 @@ class Case(NamedTuple):
         years, replicates, lag = int(options.years), int(options.replicates), int(options.lag)
         if not (stock := coupling.checked_stock(central(truth))).has_steady_state:
             raise InputError(f"{type(stock).__name__} does not last from year to year. Use season or optimize.")
-        spreads = 0.0 if options.process_error is None else options.process_error, *options[5:7]
+        process_error = 0.0 if options.process_error is None else options.process_error
+        spreads = process_error, options.observation_error, options.implementation_error
         errors = {name: single(f"{name}_error", x, NONNEGATIVE) for name, x in zip(ERRORS, spreads, strict=True)}
         world = World(
             stock.specialized(),

@@ -18,6 +18,7 @@ from jaxfish.advise.production import prepared
 from jaxfish.cli.app import run
 from jaxfish.io import example
 from jaxfish.rules import Assessed, BySpecies, Capped
+from jaxfish.strategy.assessed.setup import settled
 from jaxfish.strategy.chunks import Running, in_chunks
 from jaxfish.strategy.closed_loop import World
 from jaxfish.strategy.evaluate import members_of
@@ -381,3 +382,10 @@ def test_gradients_pass_through_the_refits(truth):
     x = np.array([0.35, 0.3, 0.4, 0.1])
     differences = [(outcome(x + step) - outcome(x - step)) / 2e-2 for step in 1e-2 * np.eye(4)]
     np.testing.assert_allclose(jax.jit(jax.grad(outcome))(x), differences, rtol=0.01)
+
+
+def test_a_rule_that_tune_has_prepared_takes_no_setting_from_the_truth_afterwards(truth):
+    with_prior = jf.assess(jf.example(), shape=2, priors={"r": (0.4, 0.3)}, diagnostics="none")
+    once = settled(Assessed(data=truth), with_prior)
+    assert settled(Assessed(), with_prior)._given.settings["priors"]
+    assert not settled(once, with_prior)._given.settings.get("priors")

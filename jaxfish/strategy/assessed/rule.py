@@ -36,6 +36,8 @@ class Given:
     data: Data | Assessment | str | os.PathLike | None
     settings: Mapping[str, PyTree]
     states_rule: bool
+    is_settled: bool = False
+    """Whether the defaults are filled in, so that a truth has nothing to add."""
 
 
 class Assessed(Rule):

@@ -45,6 +45,8 @@ def settled(rule: R, truth: object) -> R:
 
 
 def _settled(one: Assessed, truth: object) -> Assessed:
+    if one._given and one._given.is_settled:
+        return one
     data, own, states_rule = _parts(one._given or Given(None, {}, True))
     source = data if isinstance(data, Assessment) else truth
     data = getattr(source, "data", None) if data is None or data is source else data
@@ -66,7 +68,7 @@ def _settled(one: Assessed, truth: object) -> Assessed:
     settings = {name: x for name, x in (inherited | dict(own)).items() if name not in _OF_THE_REPORT and x is not None}
     if by_age and method != METHOD:
         data = age_series.in_weight(in_use(data, {"years": settings.pop("years", (None, None))}))
-    return one._with(rule=rule, _given=Given(data, settings | {"method": method}, True))
+    return one._with(rule=rule, _given=Given(data, settings | {"method": method}, True, is_settled=True))
 
 
 def _parts(given: Given) -> tuple[PyTree, Mapping[str, PyTree], bool]:
