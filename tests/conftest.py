@@ -17,6 +17,7 @@ if not os.environ.get("JAXFISH_TEST_OPTIMIZED") and "optimization_level" not in 
     if importlib.metadata.version("jaxlib").startswith("0.10."):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
+import arviz  # noqa: F401  (its first import writes to the shared cache, and workers that do so at once collide)
 import jax
 import pytest
 from hypothesis import settings
