@@ -18,6 +18,7 @@ from jaxfish.advise.production import prepared
 from jaxfish.cli.app import run
 from jaxfish.io import example
 from jaxfish.rules import Assessed, BySpecies, Capped
+from jaxfish.solve.forcing import first_year_after
 from jaxfish.strategy.assessed.setup import settled
 from jaxfish.strategy.chunks import Running, in_chunks
 from jaxfish.strategy.closed_loop import World
@@ -389,3 +390,7 @@ def test_a_rule_that_tune_has_prepared_takes_no_setting_from_the_truth_afterward
     once = settled(Assessed(data=truth), with_prior)
     assert settled(Assessed(), with_prior)._given.settings["priors"]
     assert not settled(once, with_prior)._given.settings.get("priors")
+
+
+def test_a_fit_to_early_years_goes_on_from_the_last_of_them():
+    assert first_year_after(jf.assess(jf.example(), years=(None, 2004), shape=2, diagnostics="none")) == 2005
