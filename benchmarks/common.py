@@ -13,6 +13,8 @@ import jaxfish as jf
 
 jax.config.update("jax_enable_compilation_cache", False)  # Otherwise a time to compile may be a time to load.
 RELEASE = "4bce736"
+CANNOT_RUN = 3
+"""The exit status of a benchmark that needs a device which this machine lacks."""
 DATA = Path(os.environ.get("JAXFISH_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 

@@ -17,6 +17,7 @@ import jaxfish as jf
 from jaxfish.advise import many
 from jaxfish.batch.gather import in_step
 from jaxfish.estimate import refits
+from jaxfish.fisheries import nets
 from jaxfish.numerics import modes
 from jaxfish.stocks.size import transport
 
@@ -79,6 +80,14 @@ def test_both_sweeps_solve_the_triangular_system(sweep_up, seed):
         solve_triangular(np.eye(37) - np.diag(g[1:], -1), b, lower=True) for g, b in zip(gain, offset, strict=True)
     ]
     np.testing.assert_allclose(sweep_up(gain, offset), exact, rtol=1e-12)
+
+
+def test_a_gpu_s_sliding_sums_are_correlations():
+    weights, values = np.random.default_rng(0).normal(size=(5, 2, 3, 1)), np.arange(84.0).reshape(2, 3, 14) ** 0.5
+    for given_values in (values, values[0, 0]):
+        rows = np.broadcast_to(given_values, values.shape)
+        exact = [[np.correlate(rows[i, j], weights[:, i, j, 0]) for j in range(3)] for i in range(2)]
+        np.testing.assert_allclose(nets._sliding(weights, given_values, 10), exact, atol=1e-12)
 
 
 @given(st.integers(0, 10**6), st.sampled_from([-1e-4, 1e-4, -0.3, 0.3]), st.sampled_from([0.01, 1, 100]))

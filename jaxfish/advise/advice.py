@@ -1,7 +1,6 @@
 """Next year's catch from a fitted stock."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jaxfish.core.interfaces import State, Stock
 from jaxfish.core.maths import all_nan_where
 from jaxfish.core.model import in_domain
 from jaxfish.core.observations import Observations
+from jaxfish.core.plain import Document
 from jaxfish.core.traces import kept_jit
 from jaxfish.core.tracing import is_traced, namespace
 from jaxfish.estimate import refits
@@ -26,7 +26,7 @@ _FAR_BEYOND = 2
 _SUBSTEPS = 64  # Stable at any Fmsy that a fit allows.
 
 
-def no_advice() -> dict[str, Any]:
+def no_advice() -> Document:
     return dict.fromkeys(("catch", "year", "f", "b_over_bmsy", "catch_at_f_msy", "rule"))
 
 
@@ -50,7 +50,7 @@ def steps_of(method: Method, data: Observations) -> int:
     return _SUBSTEPS if method == "ode" else max(1, round(1 / data.lengths[-1]))
 
 
-def advise(fit: ObservationErrorFit, method: Method, rule: AdviceRule) -> dict[str, Any]:
+def advise(fit: ObservationErrorFit, method: Method, rule: AdviceRule) -> Document:
     """The catch for the year that follows the data, by the rule on the point estimates."""
     data, end, traced = fit.data, float(fit.times[-1]), is_traced((fit, rule))
     # Whole years may be fishing years. Shorter periods that stop within a year leave the rest of it to be fished.

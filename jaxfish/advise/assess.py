@@ -25,8 +25,9 @@ from jaxfish.core.errors import InputError, listing, require_choice
 from jaxfish.core.limits import checked_count
 from jaxfish.core.observations import Observations
 from jaxfish.core.parameters import traced_or_number
+from jaxfish.core.plain import Keywords
 from jaxfish.core.runtime import cores
-from jaxfish.core.series import START_OF_YEAR, checked_factors, in_years, span_of, with_factors, year_range
+from jaxfish.core.series import START_OF_YEAR, checked_factors, in_chosen_years, span_of, with_factors, year_range
 from jaxfish.core.tracing import is_traced
 from jaxfish.estimate.fit import INTERVALS, METHODS, require_float64, require_observations
 from jaxfish.estimate.likelihood import checked_timing
@@ -178,7 +179,7 @@ def _is_default(name: str, value: PyTree) -> bool:
     return (type(value) is type(default) and value == default) or (isinstance(value, Mapping) and not value)
 
 
-def plan_of(settings: dict[str, Any]) -> Any:
+def plan_of(settings: Keywords) -> Any:
     require_float64()
     require_choice("method", settings["method"], METHODS)
     random, annual = settings["method"] in any_stock.METHODS, settings["method"] == any_stock.ANNUAL
@@ -243,7 +244,7 @@ def plan_of(settings: dict[str, Any]) -> Any:
     return Plan(model, settings["diagnostics"], peels, management, _draws(settings.get("sample", False)))
 
 
-def _has_prior(name: str, settings: dict[str, Any]) -> bool:
+def _has_prior(name: str, settings: Keywords) -> bool:
     return not isinstance(settings.get("priors", {}).get(name), str | None)
 
 
@@ -260,7 +261,7 @@ def _is_set(name: str, value: PyTree) -> bool:
     return value is not None and bool(counts_at_zero or (len(value) if isinstance(value, Sized) else value))
 
 
-def _amount(name: str, settings: dict[str, Any]) -> float | None:
+def _amount(name: str, settings: Keywords) -> float | None:
     if is_traced(settings.get(name)):
         raise InputError(f"{name} decides the model's steps, so it cannot be traced. Give a plain number.")
     return float(single(name, settings[name], NONNEGATIVE)) if name in settings else None
@@ -277,11 +278,8 @@ def _setting(name: str, given: float | str) -> float | None:
         raise InputError(f"{name} is {given!r}. Give {', '.join(named)} or a number above 0.") from None
 
 
-def _assessed(
-    name: str, data: Observations, settings: dict[str, Any], plan: Plan | Screening, threads: int
-) -> Assessment:
-    used = with_factors(data, settings.get("error_factors", {}))
-    used = in_years(used, settings["years"]) if "years" in settings else used
+def _assessed(name: str, data: Observations, settings: Keywords, plan: Plan | Screening, threads: int) -> Assessment:
+    used = in_chosen_years(with_factors(data, settings.get("error_factors", {})), settings)
     fit, estimates, warnings, diagnostics, advice = plan.run(used, threads)
     if is_traced((fit, advice)):
         findings = OrderedDict(estimates), (), diagnostics, advice
@@ -292,7 +290,7 @@ def _assessed(
     )
 
 
-def _attempt(name: str, data: Observations | InputError, settings: dict[str, Any]) -> Assessment:
+def _attempt(name: str, data: Observations | InputError, settings: Keywords) -> Assessment:
     """One stock of a batch. Whatever goes wrong with its numbers becomes its status."""
     plan = plan_of(settings)
     try:

@@ -18,7 +18,9 @@ from jaxfish.core.draws import Draws
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Stock
 from jaxfish.core.observations import Observations
+from jaxfish.core.plain import Document, Keywords
 from jaxfish.core.results import Named, Result
+from jaxfish.core.series import first_open_year, in_chosen_years
 from jaxfish.core.tracing import is_traced
 from jaxfish.estimate.intervals import Estimate, estimates_frame, estimates_text
 from jaxfish.estimate.result import Held
@@ -39,15 +41,15 @@ class Findings(NamedTuple):
     fit: Any
     estimates: dict[str, Estimate]
     warnings: tuple[str, ...]
-    diagnostics: dict[str, Any]
-    advice: dict[str, Any]
+    diagnostics: Document
+    advice: Document
 
 
 @jax.tree_util.register_pytree_node_class
 class Source:
     """What an assessment was made from. The fit may be a function, which is called when it is first needed."""
 
-    def __init__(self, data: Observations | CatchAtAge | Held | None, settings: dict[str, Any], fit: Any) -> None:
+    def __init__(self, data: Observations | CatchAtAge | Held | None, settings: Keywords, fit: Any) -> None:
         self._data = data if isinstance(data, Held | CatchAtAge) else Held.of(data)
         self.settings, self._fit = settings, fit
 
@@ -89,8 +91,8 @@ class Assessment(Result):
     objective: float
     estimates: dict[str, Estimate]
     warnings: tuple[str, ...]
-    diagnostics: dict[str, Any]
-    advice: dict[str, Any]
+    diagnostics: Document
+    advice: Document
     _source: Source
 
     @property
@@ -102,8 +104,12 @@ class Assessment(Result):
         """`Observations` or `CatchAtAge`, or None if they could not be used."""
         return self._source.data
 
+    def _first_open_year(self) -> int | None:
+        """`data` is the whole series, and the fit may have used fewer years."""
+        return None if self.data is None else first_open_year(in_chosen_years(self.data, self.settings))
+
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Keywords:
         """The keywords that give this result again."""
         return self._source.settings
 
@@ -185,7 +191,7 @@ class Assessment(Result):
         head = f"name={self.name!r}, method={self.method}, objective={self.objective:.5f}"
         return f"{head}\n  {self.verdict}{estimates_text(self.estimates)}\n  advice: {self._advice_text()}{notes}\n"
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
         """The result as plain data for JSON, with None for whatever is not finite."""
         return plain(
             {

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 from jaxfish.advise.records import ChecklistItem, Retrospective, Verdict
+from jaxfish.core.plain import Document
 from jaxfish.estimate.intervals import Estimate
 
 LONG_LIVED_RHO = (-0.15, 0.20)
 _Reading = tuple[bool | None, str]
 
 
-def ices_checklist(estimates: Mapping[str, Estimate], diagnostics: Mapping[str, Any]) -> dict[str, ChecklistItem]:
+def ices_checklist(estimates: Mapping[str, Estimate], diagnostics: Document) -> dict[str, ChecklistItem]:
     """Each item's `criterion`, whether it `passed` as ICES reads it, and the `finding`. None is for an item not run.
 
     Where our own check is another test, `ours` holds its `passed` and `finding`. It needs no fit, so a saved

@@ -4,7 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxfish.advise.ages import assess as by_age
 from jaxfish.advise.ages.assessment import HEADLINE, AgeAssessment
@@ -16,9 +16,9 @@ from jaxfish.core import doors
 from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.observations import Observations
-from jaxfish.core.plain import Json
+from jaxfish.core.plain import Json, Keywords
 from jaxfish.core.runtime import cores
-from jaxfish.core.series import in_years
+from jaxfish.core.series import in_chosen_years
 from jaxfish.core.tracing import is_traced
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
     from jaxfish.core.doors import Panels
 
-Run = tuple[Observations | CatchAtAge | InputError, dict[str, Any]]
+Run = tuple[Observations | CatchAtAge | InputError, Keywords]
 """The data, or why they could not be read, and the keywords of `assess`."""
 
 
@@ -38,8 +38,7 @@ def _basis(one: Assessment) -> Mapping[str, Json] | None:
         # The first year's states have a flat prior, so each one more shifts the objective.
         data = one._used
         return {"data": data.values[data.seen].tolist(), "numbers of F states": max(data.settings.f_states)}
-    settings = one.settings
-    data = in_years(one.data, settings["years"]) if "years" in settings else one.data
+    data, settings = in_chosen_years(one.data, one.settings), one.settings
     values = [data.catch, data.effort, sorted(index.value.tolist() for index in data.indices.values())]
     priors = {name: "none" if prior is None else prior for name, prior in (settings.get("priors") or {}).items()}
     priors |= {"shared": settings["shared"]} if settings.get("shared") else {}  # A q or an si less is a prior less.
@@ -81,7 +80,7 @@ class Comparison(Assessments):
             for reason, names in reasons.items()
         )
 
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[Keywords]:
         """The rows of `to_frame`: one for each run, with its estimates, status, advice and failed checks."""
         groups, rows = self.objective_groups, []
         for (name, one), row in zip(self.items(), super().rows(), strict=True):
@@ -91,7 +90,7 @@ class Comparison(Assessments):
             rows.append(head | rest | row | estimates)
         return rows
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Json]:
         """Plain data for JSON: each of the `runs` by name, with its `objective_group`, and the `warnings`."""
         groups = self.objective_groups
         runs = {name: one.to_dict() | {"objective_group": groups[name]} for name, one in self.items()}

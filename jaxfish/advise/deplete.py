@@ -170,7 +170,7 @@ def _scan(data: Observations, model: _Model, rows: list[int]) -> _Scan:
 
 
 def _continuous(data: Observations, model: _Model, rows: list[int], scan: bool, target: float | None) -> Depletion:
-    diagnostics: dict[str, Any] = {"pulse_rows": rows}
+    diagnostics: dict[str, object] = {"pulse_rows": rows}
     cautions = []
     if scan:
         scanned = diagnostics["pulse_scan"] = _scan(data, model, rows)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from jaxfish.advise.records import AboutSample, Check, Hindcast, Residuals, Rest
 from jaxfish.core.arrays import Condition
 from jaxfish.core.errors import InputError
 from jaxfish.core.observations import Observations
+from jaxfish.core.plain import Document
 from jaxfish.core.tracing import is_traced
 from jaxfish.estimate import posterior, residuals
 from jaxfish.estimate.annual import priors as annual
@@ -118,13 +119,13 @@ def _diagnose(
     advice: Advice,
     plan: Plan,
     threads: int,
-) -> dict[str, Any]:
+) -> Document:
     """`fit` and `advice` are Laplace's. `shown` is that fit too, unless the posterior has taken its place."""
     gradient = float(np.abs(searched.peak.at.gradient).max())
     checks = {
         "convergence": judged(fit.ok, f"The largest gradient is {gradient:.1g}." if fit.ok else fit.warnings[0], "")
     }
-    found: dict[str, Any] = {
+    found: Document = {
         "checks": checks,
         "status_year": float(fit.times[setup.calendar.end - 1]),
         "gradient": gradient,

@@ -21,7 +21,7 @@ from jaxfish.core import doors
 from jaxfish.core.errors import InputError
 from jaxfish.core.observations import Observations
 from jaxfish.core.placement import on_accelerator
-from jaxfish.core.plain import Json
+from jaxfish.core.plain import Json, Keywords
 from jaxfish.core.runtime import cores
 from jaxfish.core.status import Status
 from jaxfish.estimate import refits
@@ -35,7 +35,7 @@ Member = Observations | InputError
 Attempt = Callable[[str, Member], Assessment]
 
 
-def failed(name: str, error: Exception, settings: dict[str, Any], reported: Sequence[str]) -> Assessment:
+def failed(name: str, error: Exception, settings: Keywords, reported: Sequence[str]) -> Assessment:
     """One member of a batch, with what went wrong as its status and its reason."""
     estimates = dict.fromkeys(reported, Estimate(math.nan, math.nan, math.nan))
     status = Status.named("bad_input" if isinstance(error, InputError) else "not_finite")
@@ -59,7 +59,7 @@ def _as_document(attempt: Attempt, task: tuple[int, tuple[str, Member]]) -> tupl
 def assess_many(
     attempt: Attempt,
     stocks: Mapping[str, Member],
-    settings: dict[str, Any],
+    settings: Keywords,
     client: "Client | None",
     store: str | os.PathLike | None,
     progress: bool | None,

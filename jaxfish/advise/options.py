@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxfish.advise.rule import ICES, AdviceRule, in_words, is_ices
 from jaxfish.core.errors import InputError, require_number
 from jaxfish.core.model import in_domain
 from jaxfish.core.placement import under_trace
+from jaxfish.core.plain import Document
 from jaxfish.core.runtime import cores
 from jaxfish.core.series import recent_catch_rate, with_next_catch
 from jaxfish.core.traces import kept_jit
@@ -127,13 +128,13 @@ def _with_interim(fit: StateSpaceFit, setup: Setup, catch: float, year: float) -
     return type(fit).of(setup, search.Found(new, search.with_more_data(new, old, fit._peak), fit._anchored))
 
 
-def _out_of_reach(interim: float | None) -> dict[str, Any]:
+def _out_of_reach(interim: float | None) -> Document:
     reason = f"An interim_catch of {interim:g} is more than the stock can give, so there is no advice. Check it."
     return no_advice() | {"assumption": reason}
 
 
 class Advice(NamedTuple):
-    values: dict[str, Any]
+    values: Document
     carried: StateSpaceFit
     """The fit, carried on through any interim catch."""
     basis: influence.Basis | None
@@ -166,7 +167,7 @@ def advise(fit: StateSpaceFit, setup: Setup, asked: Management) -> Advice:
     return Advice(_worded(fit, asked, rows, float(exp(table.opening[2]))), carried, basis)
 
 
-def advise_from_sample(fit: StateSpaceFit, asked: Management) -> dict[str, Any]:
+def advise_from_sample(fit: StateSpaceFit, asked: Management) -> Document:
     start, end = (round((_year(fit, asked) + i - fit.times[-1]) / fit._calendar.h) for i in (0, 1))
     if (projection := projections.through_interim(fit, asked.interim_catch, start, end)) is None:
         return _out_of_reach(asked.interim_catch)
@@ -176,7 +177,7 @@ def advise_from_sample(fit: StateSpaceFit, asked: Management) -> dict[str, Any]:
 
 def _worded(
     fit: StateSpaceFit, asked: Management, table: Float[np.ndarray, "options 6"], b_over_bmsy: float
-) -> dict[str, Any]:
+) -> Document:
     number, end, interim = _year(fit, asked), fit.times[fit._calendar.end], asked.interim_catch
     values = table[_RULED, 0], number, table[_RULED, 1], b_over_bmsy, table[_F_MSY, 0]
     columns = "catch", "f", "f_over_fmsy", "b_over_bmsy", "b_over_bmsy_low", "b_over_bmsy_high"

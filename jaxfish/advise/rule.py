@@ -13,6 +13,7 @@ from jaxfish.core.arrays import Condition
 from jaxfish.core.domains import Declared, Domain, as_floats, nonnegative
 from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.model import Model, refuse_unless, require_single
+from jaxfish.core.plain import Keywords
 
 _FRACTILE = Domain("a fractile above 0 and below 1, such as 0.35", 0.0, 1.0, closed=False)
 
@@ -86,7 +87,7 @@ def checked_rule(rule: AdviceRule | Mapping[str, float] | None) -> AdviceRule:
     return AdviceRule(**rule)
 
 
-def fields_of(rule: AdviceRule) -> dict[str, Any]:
+def fields_of(rule: AdviceRule) -> Keywords:
     return {field.name: getattr(rule, field.name) for field in dataclasses.fields(rule)}
 
 

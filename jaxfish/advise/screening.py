@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxfish.advise.rule import ICES, AdviceRule, fields_of
 from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.observations import Observations
 from jaxfish.core.parameters import Prior, checked_prior
+from jaxfish.core.plain import Keywords
 from jaxfish.core.tracing import constant, is_traced, namespace
 from jaxfish.estimate.fit import fit
 from jaxfish.estimate.intervals import exactly
@@ -28,7 +29,7 @@ _PROFILED_SHAPES = np.geomspace(0.1, 10, 31)
 class Screening(NamedTuple):
     values: dict[str, float | None]
     """n, the initial depletion and b. None is free."""
-    options: dict[str, Any]
+    options: Keywords
     rule: AdviceRule
 
     @property
@@ -76,7 +77,7 @@ class Screening(NamedTuple):
         return Findings(fitted, estimates, tuple(warnings), diagnostics, advice)
 
 
-def fit_diagnostics(fitted: ObservationErrorFit) -> dict[str, Any]:
+def fit_diagnostics(fitted: ObservationErrorFit) -> dict[str, object]:
     q = [fitted.estimates[name].value for name in numbered("q", len(fitted.indices))]
     indices = {
         name: {"values": len(i.time), "q": q, "sigma": i.sigma, "autocorrelation": autocorrelation(i.residual)}

@@ -9,21 +9,19 @@ import uuid
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.files import whole
+from jaxfish.core.plain import Document
 
 MANIFEST, VERSION = "manifest.json", 1
 SWEEP, ASSESSMENTS = "jaxfish sweep", "jaxfish assessments"
 _SWEEP_FIELDS = {"count": int, "chunk_size": int, "axes": dict | None, "outputs": list}
 
 
-def read_manifest(
-    folder: Path, remedy: str = "Give the folder that a sweep or an assessment stored."
-) -> dict[str, Any]:
+def read_manifest(folder: Path, remedy: str = "Give the folder that a sweep or an assessment stored.") -> Document:
     try:
         manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
     except (OSError, ValueError, RecursionError):
@@ -53,7 +51,7 @@ def require_space(folder: Path, factors: dict[str, int]) -> None:
             )
 
 
-def claim(folder: Path, kind: str, identity: dict[str, str], details: dict[str, Any]) -> dict[str, Any]:
+def claim(folder: Path, kind: str, identity: dict[str, str], details: Document) -> Document:
     """The folder's manifest, which is written if it is new. A store of another job is refused."""
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -27,6 +27,7 @@ from jaxfish.core.tracing import is_traced
 if TYPE_CHECKING:
     from distributed import Client
 
+_MEMORY = 2e9
 _WORTH_COUNTING = 1e9  # In bytes. XLA is asked what a chunk needs only where the estimate is above this.
 
 
@@ -35,7 +36,7 @@ def sweep(
     inputs: PyTree,
     *,
     chunk_size: int | None = None,
-    memory: float = 2e9,
+    memory: float = _MEMORY,
     client: "Client | None" = None,
     store: str | os.PathLike | None = None,
     lazy: bool = False,
@@ -48,7 +49,7 @@ def sweep(
         inputs: A pytree whose arrays share a leading axis, a list of stocks or fisheries of one kind, or
             `Scenarios`. With `Scenarios` the result is labelled, for pandas and xarray.
         chunk_size: The members computed together. By default it is chosen to fit `memory`.
-        memory: The working memory to keep within, in bytes.
+        memory: The working memory to keep within, in bytes. If it is left out, a local GPU uses a quarter of its own.
         client: A `dask.distributed.Client` to run the chunks on. It needs the [cluster] extra.
         store: A folder for each finished chunk. Running again does only what is missing. A store of other inputs or
             of another function is refused.
@@ -75,7 +76,8 @@ def sweep(
     with placed(members.count * trace.width, inputs, trace.held, trace.jaxpr.consts):
         function = eqx.Partial(ByCalculation(function, trace), trace.held) if client is None else function
         if chunk_size is None:
-            chunk_size = _fitting(function, members, trace, require_number("memory", memory), client is None)
+            memory = _usual_memory(client is None) if memory is _MEMORY else require_number("memory", memory)
+            chunk_size = _fitting(function, members, trace, memory, client is None)
         else:
             require_count("chunk_size", chunk_size)
             chunk_size = min(int(chunk_size), members.count)
@@ -92,6 +94,12 @@ def _counts(members: Rows | Scenarios) -> dict[str, int]:
     if isinstance(members, Rows):
         return {"members of inputs": members.count}
     return {f"axis {name}": len(labels) for name, labels in members.axes.items()}
+
+
+def _usual_memory(local: bool) -> float:
+    """Each chunk costs a GPU the same number of launches, so there they should be few and large."""
+    stats = devices_in_use()[0].memory_stats() if local and platform() != "cpu" else None
+    return stats["bytes_limit"] / 4 if stats else _MEMORY
 
 
 def _threads() -> int:

@@ -27,10 +27,13 @@ _AHEAD = 3  # Bundles sent for each of a cluster's threads.
 _BUNDLE_SECONDS, _MOST_BUNDLED = 0.5, 64  # Each of Dask's tasks costs some 20 ms, so short ones travel together.
 
 
-def on_threads(work: Callable[[T], R], tasks: Iterable[T], threads: int) -> Iterator[R]:
-    """Results as they finish. Only one task a thread is taken ahead, so memory does not grow with their number."""
+def on_threads(work: Callable[[T], R], tasks: Iterable[T], threads: int, alone: bool = True) -> Iterator[R]:
+    """Results as they finish. Only one task a thread is taken ahead, so memory does not grow with their number.
+
+    The first runs `alone`, to compile what the rest will share.
+    """
     tasks = iter(tasks)
-    yield from map(work, itertools.islice(tasks, 1))  # The first runs alone, and compiles what the rest will share.
+    yield from map(work, itertools.islice(tasks, int(alone)))
     pool, running, device = ThreadPoolExecutor(threads), set(), jax.default_device.value
 
     def on_device(task: T) -> R:

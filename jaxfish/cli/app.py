@@ -7,7 +7,7 @@ import os
 import platform
 import sys
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import cyclopts
 from cyclopts import App, Parameter
@@ -16,6 +16,7 @@ import jaxfish
 from jaxfish.cli import flags
 from jaxfish.cli.community import app as community
 from jaxfish.core.errors import InputError, MissingExtra
+from jaxfish.core.plain import Keywords
 from jaxfish.core.runtime import cores
 
 app = App(
@@ -56,7 +57,7 @@ class Reading:
     month_first: bool = False
 
 
-def _keywords(reading: Reading | None) -> dict[str, Any]:
+def _keywords(reading: Reading | None) -> Keywords:
     given = dataclasses.asdict(reading or Reading())
     day_first, month_first = given.pop("day_first"), given.pop("month_first")
     if day_first and month_first:

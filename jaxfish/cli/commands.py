@@ -21,7 +21,7 @@ from jaxfish.core.errors import InputError, extra
 from jaxfish.core.files import is_same, require_distinct, require_writable, whole
 from jaxfish.core.limits import checked_count
 from jaxfish.core.observations import Observations
-from jaxfish.core.plain import Json
+from jaxfish.core.plain import Json, Keywords
 from jaxfish.io import example
 from jaxfish.io.write import Cell, write_csv, write_rows
 
@@ -96,9 +96,7 @@ def _save(figure: "Figure", path: Path) -> None:
         figure.savefig(temporary, dpi=130)
 
 
-def assess(
-    files: Sequence[Path], columns: dict[str, Any], options: dict[str, Any], outputs: Outputs, cluster: Cluster
-) -> int:
+def assess(files: Sequence[Path], columns: Keywords, options: Keywords, outputs: Outputs, cluster: Cluster) -> int:
     outputs.check(files)
     from_runs = any(file.suffix.lower() == ".toml" for file in files)
     result: Any = (_runs if from_runs else _tables)(files, columns, options, outputs, cluster)
@@ -128,7 +126,7 @@ def assess(
 
 
 def _tables(
-    files: Sequence[Path], columns: dict[str, Any], options: dict[str, Any], outputs: Outputs, cluster: Cluster
+    files: Sequence[Path], columns: Keywords, options: Keywords, outputs: Outputs, cluster: Cluster
 ) -> Assessment | Assessments:
     if columns["by"] and (flag := "--save" if outputs.saved else outputs.run_file and "--run-file"):
         raise InputError(f"{flag} holds one stock, and --by gives many. Leave {flag} out: a --store keeps each stock.")
@@ -146,7 +144,7 @@ def _tables(
 
 
 def _runs(
-    files: Sequence[Path], columns: dict[str, Any], options: dict[str, Any], outputs: Outputs, cluster: Cluster
+    files: Sequence[Path], columns: Keywords, options: Keywords, outputs: Outputs, cluster: Cluster
 ) -> Assessment | comparison.Comparison:
     """A file of one run gives what the same flags would."""
     from jaxfish.io.runs import read_runs
@@ -165,7 +163,7 @@ def _runs(
     return result if len(runs) > 1 else result["base"]
 
 
-def deplete(file: Path, columns: dict[str, Any], options: dict[str, Any], outputs: Outputs) -> int:
+def deplete(file: Path, columns: Keywords, options: Keywords, outputs: Outputs) -> int:
     outputs.check([file])
     data: Any = jf.read(file, **columns)
     result = jf.deplete(data, **options)
@@ -194,7 +192,7 @@ def _understood_ages(data: CatchAtAge) -> Mapping[str, Json]:
     return about | data.to_dict() | {"notes": [*data.notes, *data.warnings]}
 
 
-def read(files: Sequence[Path], columns: dict[str, Any], as_json: bool) -> int:
+def read(files: Sequence[Path], columns: Keywords, as_json: bool) -> int:
     found: Any = jf.read(*files, **columns)
     if isinstance(found, CatchAtAge):
         print(json.dumps(_understood_ages(found), indent=2) if as_json else text.catch_at_age(found))

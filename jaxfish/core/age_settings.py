@@ -3,13 +3,14 @@
 import dataclasses
 import difflib
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfish.core.arrays import EitherArray
 from jaxfish.core.errors import InputError, listing
+from jaxfish.core.plain import Keywords
 
 Keys = tuple[tuple[int, ...], ...]
 """A row a fleet and a column an age. Cells with the same number share a parameter, and -1 means none."""
@@ -321,8 +322,6 @@ def resolved(
         "scales": scales,
         "f_bar_ages": _f_bar_ages(given, youngest, oldest, states >= 0),
     }
-    frozen: dict[str, Any] = {
-        name: tuple(map(tuple, x.tolist()) if x.ndim > 1 else x.tolist()) for name, x in fields.items()
-    }
+    frozen: Keywords = {name: tuple(map(tuple, x.tolist()) if x.ndim > 1 else x.tolist()) for name, x in fields.items()}
     f_correlation = given.code("corFlag", 2, F_CORRELATION)
     return AgeSettings(youngest, oldest, f_correlation=f_correlation, recruitment=recruitment, **frozen)

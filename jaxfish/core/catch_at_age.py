@@ -14,6 +14,7 @@ from jaxfish.core.arrays import EitherArray
 from jaxfish.core.errors import InputError, listing, require_count
 from jaxfish.core.labels import is_pandas
 from jaxfish.core.observations import series_named
+from jaxfish.core.plain import Document, Json
 from jaxfish.core.status import Status
 from jaxfish.core.tracing import is_traced, namespace
 
@@ -183,7 +184,7 @@ class CatchAtAge(eqx.Module):
             settings=dataclasses.replace(given, scaled_years=tuple(scaled), scales=tuple(scaled.values())),
         )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Json]:
         """As plain data that JSON can hold, with None where there is no value."""
         arrays = {"values": self.values, "weights": self.weights} | self.biology._asdict()
         return {
@@ -196,7 +197,7 @@ class CatchAtAge(eqx.Module):
         } | {name: np.where(np.isnan(array), np.array(None), array).tolist() for name, array in arrays.items()}
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+    def from_dict(cls, stored: Document) -> Self:
         """The inverse of `to_dict`."""
         try:
             values, weights, *tables = (np.array(stored[key], float) for key in ("values", "weights", *Biology._fields))

@@ -69,4 +69,6 @@ _use_float64()
 _compile_small_loops_whole()
 SAFE_PROGRAMS = _make_room_for_programs()
 """How many arbitrary compiled programs may run at once."""
+WIDEST_VECTORS = {"xla_cpu_prefer_vector_width": 512} if _JAXLIB < (0, 13) else {}
+"""Options for a program of long elementwise loops. By default XLA uses half of the widest registers."""
 IMPORTED_AT = time.time()

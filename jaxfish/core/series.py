@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -12,6 +13,7 @@ from jaxtyping import Bool, Float
 from jaxfish.core.arrays import Numeric
 from jaxfish.core.errors import InputError, listing, require_number
 from jaxfish.core.observations import Index, Observations, known, rows_of, series_named
+from jaxfish.core.plain import Keywords
 from jaxfish.core.tracing import namespace
 
 YearRange = tuple[int | None, int | None] | str
@@ -84,6 +86,16 @@ def _changed(data: Observations, change: Callable[[Observations], Changes]) -> O
     new = copy.copy(data)
     vars(new).update(change(data), _known=data._known and _changed(data._known, change))
     return new
+
+
+def in_chosen_years(data: Observations, settings: Keywords) -> Observations:
+    """Cut to the years that an assessment's settings ask for."""
+    return in_years(data, settings["years"]) if "years" in settings else data
+
+
+def first_open_year(data: Observations) -> int:
+    """The first calendar year that the catches do not cover whole. A run after them starts in it."""
+    return math.floor(data.ends[-1] + 1e-6)
 
 
 def in_years(data: Observations, years: YearRange) -> Observations:

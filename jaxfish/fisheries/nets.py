@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.core.grid import Grid
+from jaxfish.core.placement import platform
 from jaxfish.core.selectivity import normal_share
 
 # The arrays' shapes cannot depend on a grid's span in log mass, which may be traced, so they allow for this range.
@@ -69,6 +70,9 @@ class Nets(NamedTuple):
 
 def _sliding(weights: Array, values: Array, length: int) -> Array:
     """The sum over r of weights[r] times values[..., r : r + length]."""
+    if platform() != "cpu":  # One kernel, where the loop would launch two for each term.
+        windows = values[..., np.arange(len(weights))[:, None] + np.arange(length)]
+        return (jnp.moveaxis(weights[..., 0], 0, -1)[..., None] * windows).sum(-2)
 
     def add(r: Array, total: Array) -> Array:
         return total + weights[r] * jax.lax.dynamic_slice_in_dim(values, r, length, -1)

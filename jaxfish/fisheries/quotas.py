@@ -156,7 +156,7 @@ class Quotas(Mixed):
     """
 
     quota: Declared[Float[Array, "#quotas"]] = nonnegative(array=True)
-    effort: Any = nonnegative(array=True)
+    effort: Declared[Array] = nonnegative(array=True)
     stop: str = eqx.field(default="first", static=True)
     _: dataclasses.KW_ONLY
     species: tuple[str, ...] | None = eqx.field(default=None, static=True)

@@ -15,6 +15,7 @@ from jaxfish.core.labels import Given
 from jaxfish.core.limits import checked_count, require_size
 from jaxfish.core.parameters import traced_or_number
 from jaxfish.core.placement import placed
+from jaxfish.core.plain import Keywords
 from jaxfish.core.results import Outcome
 from jaxfish.core.tracing import is_traced
 from jaxfish.fisheries.prices import Cost, Price
@@ -152,7 +153,7 @@ def _horizon(
     years: float | None,
     start: float | None,
     key: PRNGKeyArray | None,
-    for_runs: dict[str, Any],
+    for_runs: Keywords,
 ) -> Horizon | None:
     if years is None and isinstance(fishery, Series):
         if fishery.times is not None:
@@ -169,7 +170,7 @@ def _horizon(
     return Horizon(years, save_step(fishery, years, forcing is not None), for_runs["initial"], key, forcing)
 
 
-def _floors(stock: Stock, *given: ArrayLike | None) -> dict[str, Any]:
+def _floors(stock: Stock, *given: ArrayLike | None) -> Keywords:
     named = {name: floor for name, floor in zip(FLOORS, given, strict=True) if floor is not None}
     return {name: coupling.checked_floor(stock, name, floor) for name, floor in named.items()}
 

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from jaxfish.core import doors
 from jaxfish.core.errors import InputError
 from jaxfish.core.limits import require_length
+from jaxfish.core.plain import Keywords
 from jaxfish.core.results import Named, Outcome
 from jaxfish.core.tracing import is_traced
 from jaxfish.harvest.optimum import Optimum
@@ -60,7 +61,7 @@ class TradeOff(Named[Optimum]):
 
 
 def optima(
-    verb: Callable[..., Optimum], stock: Any, fishery: Any, over: str, values: Iterable[float], options: dict[str, Any]
+    verb: Callable[..., Optimum], stock: Any, fishery: Any, over: str, values: Iterable[float], options: Keywords
 ) -> dict[float, Optimum]:
     require_length("optima", "values", values)
     values = [float(value) for value in np.ravel(np.asarray(list(values)))]

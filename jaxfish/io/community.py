@@ -13,6 +13,7 @@ from jaxfish.core.domains import NONNEGATIVE, POSITIVE, REAL, SHARE
 from jaxfish.core.errors import InputError, listing, require_choice, require_count, require_number
 from jaxfish.core.labels import TableSource
 from jaxfish.core.limits import require_size
+from jaxfish.core.plain import Keywords
 from jaxfish.io.gear_table import GEAR_COLUMNS, gear_fields
 from jaxfish.io.named_rows import Rows, aligned, position
 from jaxfish.stocks.community import NO_LIMIT, RDD
@@ -45,7 +46,7 @@ def community_fields(
     resource: TableSource | None,
     scheme: str,
     **options: Any,
-) -> dict[str, Any]:
+) -> Keywords:
     for name in options:
         require_choice("A keyword of from_tables", name, _OPTIONS)
     rows, pool = Rows(species, "species"), Rows({"kappa": math.nan} if resource is None else resource, "resource")
@@ -55,7 +56,7 @@ def community_fields(
     names = rows.words("species")
     require_size("species", {"The number of species": len(names)})
     rows.distinct("species", names)
-    fields: dict[str, Any] = _resource(pool, rows) | _sizes(rows) | {"kernels": kernels_of(rows)}
+    fields: Keywords = _resource(pool, rows) | _sizes(rows) | {"kernels": kernels_of(rows)}
     dynamics = options.pop("resource_dynamics", None) or _one_of(pool, "resource_dynamics", DYNAMICS)
     rdd = options.pop("rdd", None) or _one_of(pool if pool.column("RDD") else rows, "RDD", tuple(RDD))
     fields |= {"resource_dynamics": dynamics} | recruitment_fields(rows, rdd)
@@ -246,7 +247,7 @@ def _sizes(rows: Rows) -> dict[str, np.ndarray]:
     return sizes
 
 
-def _physiology(rows: Rows, known: dict[str, Any], log_ratios: np.ndarray, step: float) -> dict[str, np.ndarray]:
+def _physiology(rows: Rows, known: Keywords, log_ratios: np.ndarray, step: float) -> dict[str, np.ndarray]:
     plain = {
         "n": (REAL, known["resource_n"]),
         "p": (REAL, 0.7),
@@ -255,7 +256,7 @@ def _physiology(rows: Rows, known: dict[str, Any], log_ratios: np.ndarray, step:
         "sigma": (POSITIVE, 2.0),
     }
     plain |= {"k": (NONNEGATIVE, 0.0), "m": (REAL, 1.0), "erepro": (NONNEGATIVE, 1.0)}
-    found: dict[str, Any] = {name: rows.numbers(name, *how) for name, how in plain.items()}
+    found: Keywords = {name: rows.numbers(name, *how) for name, how in plain.items()}
     if known["kernels"] is not None:  # Only the plain lognormal has defaults.
         for name in ("beta", "sigma"):
             blank = np.equal(known["kernels"].kinds, "truncated_lognormal") & np.isnan(rows.given(name))
@@ -335,8 +336,8 @@ def efforts(by_gear: TableSource, names: tuple[str, ...]) -> np.ndarray:
 
 
 def trait_table(
-    count: int, smallest: float, largest: float, recruitment: float, options: dict[str, Any]
-) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    count: int, smallest: float, largest: float, recruitment: float, options: Keywords
+) -> tuple[dict[str, np.ndarray], Keywords]:
     """The species table, and the options that are left for `from_tables`."""
     require_count("count", count, 2)
     w_max = np.geomspace(require_number("smallest", smallest), require_number("largest", largest, low=smallest), count)

@@ -3,12 +3,12 @@
 import collections
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.observations import Observations
+from jaxfish.core.plain import Keywords
 from jaxfish.io.choices import FLAGS, quoted
 from jaxfish.io.headers import is_time
 from jaxfish.io.long import require_one_unit
@@ -92,7 +92,7 @@ def _years(sources: Sequence[Source], name: str, log: Log) -> Observations:
             indices[f"{column} ({table.source})" if repeated else column] = index_of(table, roles, column, times, log)
     check_years(timelines, log)
     effort = None if efforts is None else _beside_catches(efforts, catches, log)
-    given: dict[str, Any] = {key: [values.get(time, np.nan) for time in catches] for key, values in settings.items()}
+    given: Keywords = {key: [values.get(time, np.nan) for time in catches] for key, values in settings.items()}
     data = Observations([*catches], [*catches.values()], indices, effort=effort, name=name, notes=log.notes, **given)
     data.step_known = all(roles.in_years() for _, roles in sources)
     return data

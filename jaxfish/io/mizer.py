@@ -7,7 +7,7 @@ change with a parameter, and a cell that cannot serve for that is replaced by on
 import dataclasses
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from jaxfish.core.domains import NONNEGATIVE, POSITIVE, REAL, SHARE, Domain
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.interfaces import Start
 from jaxfish.core.limits import require_size
+from jaxfish.core.plain import Keywords
 from jaxfish.fisheries.constant import ConstantEffort
 from jaxfish.io.community import kernels_of, recruitment_fields
 from jaxfish.io.gear_table import gears_of
@@ -99,7 +100,7 @@ def _model(saved: Slots, time_step: float) -> MizerModel:
     pairs = tuple(np.array(gears.rows, int).reshape(-1, 2).T)
     given["selectivity"] = given["selectivity"][pairs]
     w_max = rows.numbers("w_max", POSITIVE, rows.given("w_inf"))
-    fields: dict[str, Any] = {
+    fields: Keywords = {
         "species": tuple(names),
         **_sizes(table, w, w_max, _egg_bins(saved, names, len(w))),
         **_physiology(table, rows),
@@ -286,7 +287,7 @@ def _with_saved_arrays(stock: Community, given: dict[str, np.ndarray], notes: li
     return dataclasses.replace(stock._edited(edits), notes=tuple(notes))
 
 
-def _own_and_edits(stock: Community, given: dict[str, Any]) -> tuple[dict[str, jax.Array], dict[str, Edit]]:
+def _own_and_edits(stock: Community, given: Keywords) -> tuple[dict[str, jax.Array], dict[str, Edit]]:
     return arrays.from_parameters(stock, stock.grid), arrays.edits_for(stock, given)
 
 

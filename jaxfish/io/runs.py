@@ -19,7 +19,7 @@ from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import InputError, listing, require_choice
 from jaxfish.core.files import whole
 from jaxfish.core.observations import Observations, series_named
-from jaxfish.core.plain import Json
+from jaxfish.core.plain import Document, Json, Keywords
 from jaxfish.core.series import START_OF_YEAR
 from jaxfish.io.read import chosen_surveys, read
 from jaxfish.io.saved import observations_of, series_of
@@ -36,7 +36,7 @@ _FLAGS |= {"setting": "settings", "reference_point": "reference_points"}
 _TABLES = ("priors", "fixed", "error_factors", "rule", "settings", "start", "reference_points")
 
 
-def checked_keys(where: str, given: Any) -> dict[str, Any]:
+def checked_keys(where: str, given: Any) -> Document:
     """Under the names of `assess` and `read`. A flag's own spelling will do."""
     if not isinstance(given, dict):
         raise InputError(f"{where} is {given!r}, but must be a table of settings.")
@@ -85,7 +85,7 @@ def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def _changed(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+def _changed(base: Document, changes: Document) -> Document:
     """A table, such as the priors, changes entry by entry. A changed entry comes last, so that its factor wins."""
     merged = dict(base)
     for name, value in changes.items():
@@ -98,7 +98,7 @@ def _changed(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def _embedded_ages(where: str, stored: dict[str, Any], reading: dict[str, Any]) -> CatchAtAge:
+def _embedded_ages(where: str, stored: Document, reading: Keywords) -> CatchAtAge:
     if others := reading.keys() - {"index", "ignore", "settings"}:
         raise InputError(f"{listing(others)} chooses among the columns of a table, but {where} holds catch at age.")
     fleets = [{"ages": None} | fleet for fleet in _listed(stored["fleets"]) if isinstance(fleet, dict)]
@@ -106,7 +106,7 @@ def _embedded_ages(where: str, stored: dict[str, Any], reading: dict[str, Any]) 
     return chosen_surveys(data, *(_listed(reading.get(key, [])) for key in ("index", "ignore")))
 
 
-def _embedded(where: str, series: dict[str, Any], reading: dict[str, Any]) -> Observations | CatchAtAge:
+def _embedded(where: str, series: Document, reading: Keywords) -> Observations | CatchAtAge:
     """Data that were written into the file. Their indices can still be chosen."""
     if "fleets" in series:
         return _embedded_ages(where, series, reading)
@@ -128,7 +128,7 @@ def _embedded(where: str, series: dict[str, Any], reading: dict[str, Any]) -> Ob
     return data
 
 
-def read_runs(path: str | os.PathLike, flags: dict[str, Any] | None = None) -> tuple[dict[str, Run], list[Path]]:
+def read_runs(path: str | os.PathLike, flags: Keywords | None = None) -> tuple[dict[str, Run], list[Path]]:
     """Each run by name, and the files that they read. `flags` change the base, as a run does."""
     plan, path = read_toml(Path(path), VERSION), Path(path)
     top = {key: value for key, value in plan.items() if key not in ("version", "base", "runs", *_OF_A_LOOP)}

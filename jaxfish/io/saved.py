@@ -20,7 +20,7 @@ from jaxfish.batch.labelled import Swept
 from jaxfish.core.errors import InputError, listing, require_choice
 from jaxfish.core.files import whole
 from jaxfish.core.observations import Index, Observations
-from jaxfish.core.plain import Json
+from jaxfish.core.plain import Document, Json, Keywords
 from jaxfish.core.status import Status
 from jaxfish.estimate.intervals import Estimate
 from jaxfish.estimate.result import Fit
@@ -127,7 +127,7 @@ def _stored_stocks(folder: Path, names: list[str]) -> Assessments:
     return Assessments(found)
 
 
-def observations_of(series: dict[str, Any]) -> Observations:
+def observations_of(series: Document) -> Observations:
     indices = {name: Index(**index) for name, index in series["indices"].items()}
     options = {name: series[name] for name in ("effort", "step", "name", "notes")}
     options |= {name: series.get(name) for name in ("lengths", "catch_factor", "effort_factor")}
@@ -136,7 +136,7 @@ def observations_of(series: dict[str, Any]) -> Observations:
     return data
 
 
-def _meaning_has_changed(data: Observations, settings: dict[str, Any]) -> bool:
+def _meaning_has_changed(data: Observations, settings: Keywords) -> bool:
     """Whether version 2 would read these otherwise. Columns of factors were stored as standard errors, and stay so."""
     if settings["method"] != "state-space" or not data.indices:
         return settings["method"] == "state-space" and data.step < 1
@@ -145,7 +145,7 @@ def _meaning_has_changed(data: Observations, settings: dict[str, Any]) -> bool:
     return astray.any() or data.step < 1 or ("alpha" in settings.get("priors", {}) and len(data.indices) > 1)
 
 
-def restored(stored: dict[str, Any]) -> Assessment:
+def restored(stored: Document) -> Assessment:
     series, result, settings = stored["data"], stored["result"], dict(stored["settings"])
     data = None if series is None else observations_of(series)
     if stored["version"] == 1 and data is not None and _meaning_has_changed(data, settings):

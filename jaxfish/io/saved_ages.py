@@ -2,7 +2,6 @@
 
 import functools
 import importlib.metadata
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from jaxfish.advise.assessment import Source, plain
 from jaxfish.core.arrays import Listed
 from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import require_choice
-from jaxfish.core.plain import Json
+from jaxfish.core.plain import Document, Json
 from jaxfish.core.status import Status
 from jaxfish.estimate.catch_at_age import fit as fits
 from jaxfish.estimate.intervals import Estimate
@@ -40,7 +39,7 @@ def _history(stored: dict[str, Listed], data: CatchAtAge) -> History:
     return history
 
 
-def restored(stored: dict[str, Any]) -> AgeAssessment:
+def restored(stored: Document) -> AgeAssessment:
     result, settings = stored["result"], dict(stored["settings"])
     for kind, found, known in (("A key", stored, _PARTS), ("A setting", settings, SETTINGS)):
         for key in found:

@@ -15,7 +15,7 @@ from jaxfish.batch.members import Scenarios
 from jaxfish.core.errors import InputError, listing, require_choice, require_count, require_number
 from jaxfish.core.limits import require_size
 from jaxfish.core.model import parameters, replace
-from jaxfish.core.plain import Json
+from jaxfish.core.plain import Document, Json, Keywords
 from jaxfish.core.selectivity import Gillnet, KnifeEdge, Logistic
 from jaxfish.fisheries.balanced import Balanced
 from jaxfish.fisheries.constant import ConstantCatch, ConstantEffort, ConstantF
@@ -69,7 +69,7 @@ def _plain(name: str, given: Json) -> Any:
     return given
 
 
-def _range(name: str, given: dict[str, Any]) -> np.ndarray:
+def _range(name: str, given: Document) -> np.ndarray:
     for key in given:
         require_choice(f"A key of {name}", key, _RANGE)
     if lacking := [key for key in _RANGE[:3] if key not in given]:
@@ -141,9 +141,7 @@ def model_of(name: str, table: Any, folder: Path, axes: dict[str, np.ndarray]) -
         raise InputError(f"{error}{f' In this file a list is an axis. {_ONE_ARRAY}' * listed}") from None
 
 
-def _outcome(
-    verb: str, models: dict[str, Any], options: dict[str, Any], seed: int, member: dict[str, Any]
-) -> dict[str, Any]:
+def _outcome(verb: str, models: Document, options: Keywords, seed: int, member: Document) -> Document:
     stock, fishery = (
         replace(
             model,

@@ -2,15 +2,15 @@
 
 import tomllib
 from pathlib import Path
-from typing import Any
 
 from jaxfish.core.errors import InputError
+from jaxfish.core.plain import Document
 from jaxfish.io.sources import decoded
 
 _LARGEST_FILE = 2**20
 
 
-def read_toml(path: Path, newest: int, if_large: str = "Keep the data in a table of their own") -> dict[str, Any]:
+def read_toml(path: Path, newest: int, if_large: str = "Keep the data in a table of their own") -> Document:
     try:
         with path.open("rb") as file:
             raw = file.read(_LARGEST_FILE + 1)

@@ -14,6 +14,7 @@ from jaxfish.advise.ages.assessment import HEADLINE, AgeAssessment
 from jaxfish.advise.ages.forecast import Forecast
 from jaxfish.advise.ages.history import f_bar_weights, reported_catch
 from jaxfish.advise.comparison import Comparison
+from jaxfish.core.plain import Keywords
 from jaxfish.plot import style
 from jaxfish.plot.comparison import by_run, run_color
 from jaxfish.stocks.age_structured import CURVES
@@ -131,9 +132,7 @@ def draw_refits(axes: Sequence[Axes], yearly: pd.DataFrame, refits: pd.DataFrame
     for ax, name in zip(axes, HEADLINE, strict=True):
         _band(ax, yearly[yearly.year >= first], name, "black", zorder=3, linewidth=1.2)
         for i, (key, run) in enumerate(refits[refits.year >= first].groupby(refits.columns[0], sort=False), 1):
-            line: dict[str, Any] = (
-                {"color": run_color(i), "label": str(key)} if label else {"color": style.SKY, "alpha": 0.5}
-            )
+            line: Keywords = {"color": run_color(i), "label": str(key)} if label else {"color": style.SKY, "alpha": 0.5}
             ax.plot(run.year, run[name], marker="o", markevery=[-1], markersize=3 * bool(label), linewidth=1, **line)
         _finish(ax, name)
     style.side_legend(axes[0], label)
@@ -161,7 +160,7 @@ def plot_age_comparison(runs: Comparison) -> Figure:
     for ax, column in zip(axes, HEADLINE, strict=False):
         for i, (name, one) in enumerate(sound.items()):
             frame = pd.DataFrame(one.diagnostics["yearly"], dtype=float)
-            line: dict[str, Any] = {"label": name, "linestyle": style.dashes(i)}
+            line: Keywords = {"label": name, "linestyle": style.dashes(i)}
             if i:
                 ax.plot(frame.year, frame[column], color=run_color(i), **line)
             else:

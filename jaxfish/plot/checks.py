@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from jaxfish.advise.records import Elasticity, Hindcast, Residuals, Retrospective
+from jaxfish.core.plain import Document
 from jaxfish.estimate.intervals import normal_quantile
 from jaxfish.estimate.residuals import autocorrelation
 from jaxfish.plot import style
@@ -145,7 +146,7 @@ def draw_influence(ax: Axes, influence: Sequence[Elasticity]) -> None:
 
 
 @style.takes_ax
-def plot_checks(found: dict[str, Any], title: str) -> Figure:
+def plot_checks(found: Document, title: str) -> Figure:
     figure, axes = style.panels(3, 2, title)
     for name, series in found["residuals"].items():
         axes[name not in ("catch", "effort")].plot(series["time"], series["residual"], "o", markersize=3, label=name)

@@ -4,7 +4,6 @@ import dataclasses
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from jaxfish.advise.ages.assessment import AgeAssessment
 from jaxfish.advise.assessment import Assessment, Assessments
@@ -43,7 +42,7 @@ def write_report(result: Assessment | Assessments, path: str | os.PathLike) -> N
     many, result = isinstance(result, Assessments), _titled(result)
     ones = list(result.values()) if isinstance(result, Assessments) else [result]
 
-    def stocks() -> Iterator[dict[str, Any]]:
+    def stocks() -> Iterator[dict[str, object]]:
         for one in ones:
             own = tables(one, with_fit=len(ones) <= _MOST_DRAWN)
             yield {"one": one, "tables": own, "pictures": _pictures(one, own, len(ones))}

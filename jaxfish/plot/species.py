@@ -105,7 +105,7 @@ def draw_evaluation(axes: Sequence[Axes], scored: Evaluation, years: np.ndarray)
     axes[2].set(ylabel="Risk", ylim=(0, 1))
     name_axis(axes[2], names)
     effort = paths.effort.mean(1).reshape(len(years), len(gears), -1).sum(-1)
-    _draw_effort(axes[3], years, effort, gears, "default")
+    _draw_effort(axes[3], years, np.asarray(effort), gears, "default")
     axes[3].set(xlabel="Year", ylabel="Mean effort")
     style.side_legend(axes[0], "Species")
 

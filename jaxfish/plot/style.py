@@ -17,6 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxfish.core.arrays import Numeric
 from jaxfish.core.doors import Panels
 from jaxfish.core.errors import InputError
+from jaxfish.core.plain import Keywords
 from jaxfish.core.results import Result
 
 # The Okabe-Ito colours, which stay distinct under colour blindness.
@@ -49,7 +50,7 @@ def takes_ax(plot: Callable[..., Figure]) -> Callable[..., Figure]:
     return drawn
 
 
-def _given(target: Any, rows: int, columns: int, options: dict[str, Any]) -> list[Axes]:
+def _given(target: Any, rows: int, columns: int, options: Keywords) -> list[Axes]:
     axes: Any = list(np.ravel(target))
     if not all(isinstance(ax, Axes) for ax in axes) or len(axes) not in (1, rows * columns):
         raise InputError(f"ax must be one matplotlib Axes, or {rows * columns}: one for each panel.")
@@ -132,7 +133,7 @@ def side_legend(ax: Axes, title: str) -> None:
     """For many lines, in all the panels: to the right of the figure, or within this panel of a user's figure."""
     lines = [line for line in ax.lines if not _unlabelled(line)]
     labels, own = [shortened(str(line.get_label())) for line in lines], _TARGET.get() is None
-    place: dict[str, Any] = {"loc": "outside right center", "fontsize": "small"} if own else {"fontsize": "xx-small"}
+    place: Keywords = {"loc": "outside right center", "fontsize": "small"} if own else {"fontsize": "xx-small"}
     if lines:
         drawn = (ax.figure if own else ax).legend(lines, labels, title=title, frameon=False, **place)
         for text in drawn.get_texts():

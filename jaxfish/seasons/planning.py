@@ -1,7 +1,6 @@
 """Conversions between a season's quota, effort and mean F, and the error of Baranov's equation."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.interfaces import Fishery, Stock
 from jaxfish.core.limits import checked_years
 from jaxfish.core.maths import all_nan_where, divide, nan_where, precision
+from jaxfish.core.plain import Keywords
 from jaxfish.core.status import Status
 from jaxfish.fisheries.constant import ConstantCatch, ConstantEffort, ConstantF
 from jaxfish.fisheries.prices import Cost, Price
@@ -87,13 +87,13 @@ def _plan(stock: Stock, total: str, target: Scalar, hold: str, years: float, pri
 
 def baranov_bias(
     stock: Stock, fishery: Fishery, *, years: float = 1.0, price: Price | ArrayLike = 1.0, cost: Cost | ArrayLike = 0.0
-) -> dict[str, Any]:
+) -> Keywords:
     """What Baranov's equation predicts for a season's catch, over what this fishery really gives, less 1.
 
     The result holds that bias for the last `abundance`, the total `effort`, `profit` and `natural_deaths`.
     Its `status` is "unreachable", and the biases NaN, if the fishery empties the stock.
     """
-    terms: dict[str, Any] = {"years": years, "price": price, "cost": cost}
+    terms: Keywords = {"years": years, "price": price, "cost": cost}
     true = season(stock, fishery, **terms)
     assumed = plan_season(stock, quota=jnp.nan_to_num(true.catch), **terms)
     status = Status(jnp.where(true.ok, assumed.status.code, true.status.code))

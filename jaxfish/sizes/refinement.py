@@ -1,10 +1,10 @@
 """How much of a result is due to the grid."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Stock
@@ -75,7 +75,7 @@ def grid_error(
     return GridError(bins, values, limit, error, order, status=next(iter(failed), status))
 
 
-def _numbers(result: Any) -> dict[str, float]:
+def _numbers(result: PyTree) -> dict[str, float]:
     if isinstance(result, Outcome):
         timed = isinstance(result, Trajectory)
         names = ("biomass", "spawning_biomass", "yield_rate", *["catch"] * timed)

@@ -1,6 +1,6 @@
 """Yield and spawners per recruit, the reference points that follow from them, and the yield surface."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxfish.advise.ages import per_recruit as by_age
 from jaxfish.core.domains import NONNEGATIVE, SHARE, OfSize, listed, single
-from jaxfish.core.interfaces import Stock
+from jaxfish.core.interfaces import Fishery, Stock
 from jaxfish.core.labels import Given
 from jaxfish.core.limits import require_size
 from jaxfish.core.maths import all_nan_where, divide
@@ -58,10 +58,11 @@ def per_recruit(
 
 
 @eqx.filter_jit
-def _per_recruit(given: SizeStock, gear: Any, f: Float[Array, " levels"] | None, target: Scalar) -> PerRecruit:
+def _per_recruit(given: SizeStock, gear: Fishery, f: Float[Array, " levels"] | None, target: Scalar) -> PerRecruit:
     stock = given.prepared()
     rates = stock.rates(stock.guess())
     selected = gear.fixed_mortality(coupling.unfished_view(stock, stock.guess()))
+    assert selected is not None
 
     def numbers(f: Scalar | float) -> Array:
         return stock.per_recruit(rates, f * selected)

@@ -31,7 +31,7 @@ class Instant(NamedTuple):
     change: State
 
 
-def checked_stock(stock: Any) -> Stock:
+def checked_stock(stock: object) -> Stock:
     if not isinstance(stock, Stock) and hasattr(stock, "draws"):
         raise InputError(f"stock must be a Stock, but is a whole {type(stock).__name__}. Give its .stock.")
     if not isinstance(stock, Stock):

@@ -22,7 +22,7 @@ from jaxfish.core.model import parameters, size_functions
 from jaxfish.core.observations import Observations
 from jaxfish.core.parameters import Group, element_of
 from jaxfish.core.periods import by_period, with_year_as_index
-from jaxfish.core.series import in_years
+from jaxfish.core.series import first_open_year
 from jaxfish.core.tracing import is_traced, namespace
 
 ByYear = Mapping[str, Given]
@@ -77,12 +77,7 @@ def first_year_after(fit: Any) -> float | None:
     if hasattr(fit, "_first_open_year"):
         return fit._first_open_year()
     data = getattr(fit, "data", None) if hasattr(fit, "draws") else None
-    if not isinstance(data, Observations):
-        return None
-    settings = getattr(fit, "settings", None)  # An assessment keeps its whole series, beside the years that it used.
-    if isinstance(settings, Mapping) and settings.get("years") is not None:
-        data = in_years(data, settings["years"])
-    return math.floor(data.ends[-1] + 1e-6)
+    return first_open_year(data) if isinstance(data, Observations) else None
 
 
 def require_not_free(forcing: Forcing | None, free: Iterable[Group]) -> None:

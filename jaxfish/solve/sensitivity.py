@@ -16,6 +16,7 @@ from jaxfish.core.interfaces import Fishery, Start, Stock
 from jaxfish.core.limits import checked_years, require_size
 from jaxfish.core.maths import divide, nan_where, precision
 from jaxfish.core.placement import placed
+from jaxfish.core.plain import Keywords
 from jaxfish.core.results import Outcome, Trajectory
 from jaxfish.core.status import Status
 from jaxfish.core.tracing import constant, is_traced
@@ -93,7 +94,7 @@ def sensitivity(
     return found
 
 
-def _run_options(stock: Stock, years: float, options: dict[str, Any]) -> dict[str, Any]:
+def _run_options(stock: Stock, years: float, options: Keywords) -> Keywords:
     """As arrays, which can pass into a compiled program."""
     if not isinstance(initial := options.get("initial"), Outcome | Start | None):
         options = options | {"initial": coupling.by_name(stock, "initial", initial)}
@@ -121,7 +122,7 @@ class _Question(eqx.Module):
 
     scalings: Scalings
     of: tuple[str, ...] | Function
-    run: dict[str, Any]
+    run: Keywords
     """The keywords of `simulate`, or none for an equilibrium."""
 
     def _outcome(self, logs: Logs) -> Outcome:
@@ -129,7 +130,7 @@ class _Question(eqx.Module):
         if not self.run:
             return equilibrium(*pair)
         forcing = self.run["forcing"] and self.scalings.forcing_at(logs, self.run["forcing"])
-        run: dict[str, Any] = self.run | {"forcing": forcing}
+        run: Keywords = self.run | {"forcing": forcing}
         return simulate(*pair, **run)
 
     def _labelled(self, outcome: Outcome) -> list[tuple[list[str], Array]]:

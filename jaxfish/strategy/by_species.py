@@ -7,9 +7,10 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, PyTree, Scalar
 
-from jaxfish.core.domains import nonnegative
+from jaxfish.core.arrays import Condition
+from jaxfish.core.domains import Declared, nonnegative
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.interfaces import Fishery, Stock, View
 from jaxfish.core.labels import is_pandas
@@ -38,7 +39,7 @@ class BySpecies(Mixed, Rule):
     """
 
     rules: Any
-    effort: Any = nonnegative(array=True)
+    effort: Declared[Array] = nonnegative(array=True)
     stop: str = eqx.field(default="first", static=True)
     _: dataclasses.KW_ONLY
     species: tuple[str, ...] | None = eqx.field(default=None, static=True)
@@ -57,7 +58,7 @@ class BySpecies(Mixed, Rule):
         rules = self.rules if self.species is None else dict(zip(self.species, self.rules, strict=True))
         return f"BySpecies(rules={rules}, effort={brief(self.effort)}, stop={self.stop!r})"
 
-    def consistent(self) -> Any:
+    def consistent(self) -> Condition:
         return in_domain(*self.rules)
 
     def _count(self) -> int:
@@ -93,13 +94,13 @@ class BySpecies(Mixed, Rule):
 
         return [(rule, own(i)) for i, rule in enumerate(self.rules)]
 
-    def first_memory(self, seen: Seen) -> list[Any]:
+    def first_memory(self, seen: Seen) -> list[PyTree]:
         return [rule.first_memory(own) for rule, own in self._each(seen)]
 
-    def remember(self, seen: Seen, memory: list[Any]) -> list[Any]:
+    def remember(self, seen: Seen, memory: list[PyTree]) -> list[PyTree]:
         return [rule.remember(own, last) for (rule, own), last in zip(self._each(seen), memory, strict=True)]
 
-    def quota(self, seen: Seen, memory: list[Any]) -> ByQuota:
+    def quota(self, seen: Seen, memory: list[PyTree]) -> ByQuota:
         quotas = (rule.quota(own, last) for (rule, own), last in zip(self._each(seen), memory, strict=True))
         return jnp.array([jnp.reshape(quota, ()) for quota in quotas], float)
 
@@ -125,7 +126,11 @@ def as_rule(plan: Any, stock: Stock) -> Any:
     """Fixed quotas and a fixed effort are the simplest rules by species."""
     if isinstance(plan, Quotas):
         return BySpecies(
-            list(jnp.ravel(plan.quota)), plan.effort, plan.stop, species=plan.species, _members=plan._members
+            rules=list(jnp.ravel(plan.quota)),
+            effort=plan.effort,
+            stop=plan.stop,
+            species=plan.species,
+            _members=plan._members,
         )
     if isinstance(plan, ConstantEffort):
         return BySpecies(rules={}, effort=plan.effort, _members=jnp.zeros((0, *outline(stock)[0].biomass.shape)))

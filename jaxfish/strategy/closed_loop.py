@@ -165,12 +165,19 @@ class World(eqx.Module):
         errors = dict.fromkeys(self.errors, 0.0)
         return dataclasses.replace(self, draws=None, own=(), errors=errors, replicates=1, risk_years=None)
 
-    def run(self, rule: Plan, noise: Noise) -> tuple[Paths, Ends]:
+    def run(self, rule: Plan, noise: Noise, block: tuple[Int[Array, ""], int] | None = None) -> tuple[Paths, Ends]:
+        """Every replicate, or without assessments a `block` of them, given as the first and their number."""
         if self.panel.refits and platform() == "cpu":  # A batch would wait for its slowest search, and gains nothing.
             paths, ends = jax.lax.map(lambda member: self.replicate(rule, member), self.members(noise))
             return years_first(paths), ends
-        members = Member(jnp.arange(self.replicates), self.draws, self.own, noise)
-        return jax.vmap(lambda member: self.replicate(rule, member), (Member(0, 0, 0, 1),), (1, 0))(members)  # pyright: ignore
+        members, axes = Member(jnp.arange(self.replicates), self.draws, self.own, noise), Member(0, 0, 0, 1)  # pyright: ignore
+        if block is not None:
+            members = jax.tree.map(
+                lambda axis, part: jax.tree.map(lambda rows: jax.lax.dynamic_slice_in_dim(rows, *block, axis), part),
+                axes,
+                members,
+            )
+        return jax.vmap(lambda member: self.replicate(rule, member), (axes,), (1, 0))(members)
 
     def references(self, rule: Plan, draw: Draws | None, with_msy: bool) -> tuple[State, Array, Array, Msy | None]:
         """One replicate's unfished state and spawning biomass, its rule's gear, and its maximum sustainable yield."""

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
+from jaxfish.core.arrays import Condition
 from jaxfish.core.domains import NONNEGATIVE, SHARE
 from jaxfish.core.errors import InputError, require_choice
 from jaxfish.core.maths import all_nan_where
@@ -23,6 +24,7 @@ from jaxfish.solve import coupling
 from jaxfish.solve.forcing import ByYear
 from jaxfish.solve.schemes import scheme_of
 from jaxfish.strategy.assessed.rule import bare
+from jaxfish.strategy.blocks import block_size, in_blocks
 from jaxfish.strategy.chunks import Running, in_chunks
 from jaxfish.strategy.closed_loop import Member, Plan, World, years_first
 from jaxfish.strategy.evaluation import Evaluation
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 # A batch of refits costs an H200 about 2.5 s however small it is, in which 16 cores do some 3000 of them.
+_SHOWN = ("biomass", "spawning", "catch", "quota", "profit", "mixed")
 _WIDTH_OF_A_REFIT = 8
 
 
@@ -163,9 +166,16 @@ def score(loop: Loop, key: PRNGKeyArray, running: Running) -> Evaluation:
             paths, ends = in_chunks(each, world, members_of(world, rule, key), running)
             scored = _scored(world, rule, years_first(paths), ends)
         else:
-            scored = world.solved(lambda world: _score(world, rule, key))
+            scored = world.solved(lambda world: _attempt(world, rule, key))
     notes = *coupling.ungrouped(world.stock, "risk_limit applies"), *loop.about.notes
     return dataclasses.replace(scored, rule=loop.rule, _about=dataclasses.replace(loop.about, notes=notes))
+
+
+def _attempt(world: World, rule: Plan, key: PRNGKeyArray) -> tuple[Evaluation, Condition]:
+    if (size := block_size(world)) is None:
+        return _score(world, rule, key)
+    scored = _scored(world, rule, *in_blocks(world, rule, key, size))
+    return scored, scored.status != "too_fast"
 
 
 @eqx.filter_jit
@@ -179,8 +189,14 @@ def _score(world: World, rule: Plan, key: PRNGKeyArray) -> tuple[Evaluation, Boo
     return scored, scored.status != "too_fast"
 
 
-@eqx.filter_jit
 def _scored(world: World, rule: Plan, paths: Paths, ends: Ends) -> Evaluation:
+    """The paths are added outside the compiled program, which would copy them."""
+    shown, rest = {name: getattr(paths, name) for name in _SHOWN}, paths._replace(**dict.fromkeys(_SHOWN), lowest=None)
+    return dataclasses.replace(_figures(world, rule, paths, ends), **shown, _rest=rest)
+
+
+@eqx.filter_jit
+def _figures(world: World, rule: Plan, paths: Paths, ends: Ends) -> Evaluation:
     numbers = [NONNEGATIVE.contains(x) for x in jax.tree.leaves((world.errors, world.initial))]
     numbers += [] if world.forcing is None else [world.forcing.valid(world.stock)]
     numbers += [(SHARE if world.risk_unit == "unfished" else NONNEGATIVE).contains(world.risk_limit)]
@@ -192,16 +208,15 @@ def _scored(world: World, rule: Plan, paths: Paths, ends: Ends) -> Evaluation:
     finite = coupling.all_finite((figures, errors, jax.tree.map(lambda rows: rows[-1], paths._replace(readings=()))))
     status = Status.first(bad_input=~sound.all(), too_fast=~ends.followed.all(), not_finite=~finite)
     figures, errors = all_nan_where((figures, errors), ~status.ok)
-    shown = {name: getattr(paths, name) for name in ("biomass", "spawning", "catch", "quota", "profit", "mixed")}
+    left_out: PyTree = dict.fromkeys((*_SHOWN, "_rest"))
     species = len(world.stock.names or ())
     return Evaluation(
         **figures,
-        **shown,
+        **left_out,
         errors=errors,
         risk_limit=jnp.asarray(world.risk_limit),
         rule=rule,  # pyright: ignore[reportArgumentType]
         _world=dataclasses.replace(world, adaptive=True),
-        _rest=paths._replace(**dict.fromkeys(shown), lowest=None),
         _ends=ends,
         _worst=None if paths.lowest is None else jnp.bincount(paths.lowest.ravel(), length=species).argmax(),
         status=status,

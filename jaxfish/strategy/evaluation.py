@@ -12,6 +12,7 @@ from jaxfish.advise.assess import assess
 from jaxfish.advise.assessment import Assessment
 from jaxfish.core import doors
 from jaxfish.core.arrays import EitherArray
+from jaxfish.core.doors import Panels
 from jaxfish.core.errors import InputError, require_choice, require_count
 from jaxfish.core.results import Result, choking, gear_names
 from jaxfish.core.rules import Rule
@@ -172,7 +173,7 @@ class Evaluation(Result):
         frame = self._frame(["gear"], columns)
         return frame.assign(gear=np.array(gear_names(self._world.stock, effort.shape[-1]), object)[frame["gear"]])
 
-    def _by_gears(self) -> Any:
+    def _by_gears(self) -> MixedPaths:
         if self.mixed is None:
             raise InputError(
                 f"{type(self.rule).__name__} sets one quota for the whole stock. For figures by species and by gear, "
@@ -295,10 +296,10 @@ class Evaluation(Result):
         self._require_finished("report")
         doors.reports().write_evaluations({type(self.rule).__name__: self}, path)
 
-    def plot_bias(self, ax: Any = None) -> "Figure":
+    def plot_bias(self, ax: "Panels | None" = None) -> "Figure":
         """The `bias` through time."""
         return self._figures().plot_bias({type(self.rule).__name__: self}, ax=ax)
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Panels | None" = None) -> "Figure":
         """The spread of spawning biomass and of catch through time."""
         return self._figures().plot_evaluation(self, ax=ax)

@@ -1,13 +1,13 @@
 """A control rule that assesses the stock anew each year."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Scalar
 
-from jaxfish.core.domains import nonnegative, positive
+from jaxfish.core.domains import Declared, OfSize, nonnegative, positive
 from jaxfish.core.errors import InputError
 from jaxfish.core.maths import tiny
 from jaxfish.core.model import replace
@@ -50,14 +50,14 @@ class Refitted(Tapered):
         selectivity: As for `ConstantF`.
     """
 
-    f_target: Any = nonnegative(1.0)
-    trigger: Any = nonnegative(0.5)
+    f_target: Declared[Scalar] = nonnegative(1.0)
+    trigger: Declared[Scalar] = nonnegative(0.5)
     _: dataclasses.KW_ONLY
     model: SurplusProduction
-    prior_error: Any = positive(0.3)
-    observation_error: Any = positive(0.2)
-    process_error: Any = nonnegative(0.1)
-    selectivity: Any = nonnegative(None, by_size=True)
+    prior_error: Declared[Scalar] = positive(0.3)
+    observation_error: Declared[Scalar] = positive(0.2)
+    process_error: Declared[Scalar] = nonnegative(0.1)
+    selectivity: Declared[Array | OfSize | None] = nonnegative(None, by_size=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.model, SurplusProduction):

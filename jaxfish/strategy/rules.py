@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array
+from jaxtyping import Array, PyTree, Scalar
 
 from jaxfish.advise.rule import AdviceRule
-from jaxfish.core.domains import nonnegative, positive, share
+from jaxfish.core.arrays import Condition
+from jaxfish.core.domains import Declared, OfSize, nonnegative, positive, share
 from jaxfish.core.errors import InputError
 from jaxfish.core.interfaces import Fishery, Own, Stock, View
 from jaxfish.core.maths import divide, tiny
@@ -31,11 +32,11 @@ def ramp(biomass: Array, limit: Array, trigger: Array) -> Array:
 class Tapered(Rule):
     """A rule whose F is `f_target` from the `trigger` up, and falls in a line to 0 at the `limit`."""
 
-    f_target: Any = nonnegative()
-    trigger: Any = nonnegative()
-    limit: Any = nonnegative(0.0)
+    f_target: Declared[Scalar] = nonnegative()
+    trigger: Declared[Scalar] = nonnegative()
+    limit: Declared[Scalar] = nonnegative(0.0)
 
-    def consistent(self) -> Any:
+    def consistent(self) -> Condition:
         return self.limit <= self.trigger
 
     def __check_init__(self) -> None:
@@ -60,7 +61,7 @@ class HockeyStick(Tapered, Fishery):
         selectivity: As for `ConstantF`. The rule then looks at the total biomass that the gear reaches.
     """
 
-    selectivity: Any = nonnegative(None, by_size=True)
+    selectivity: Declared[Array | OfSize | None] = nonnegative(None, by_size=True)
 
     def mortality(self, t: Array, own: Own, view: View) -> Array:
         gear = self.gear(view)
@@ -81,11 +82,11 @@ class FollowIndex(Rule):
         selectivity: As for `ConstantF`.
     """
 
-    catch: Any = nonnegative()
-    reference: Any = positive(None)
-    gain: Any = nonnegative(1.0)
-    smoothing: Any = share(0.0)
-    selectivity: Any = nonnegative(None, by_size=True)
+    catch: Declared[Scalar] = nonnegative()
+    reference: Declared[Scalar | None] = positive(None)
+    gain: Declared[Scalar] = nonnegative(1.0)
+    smoothing: Declared[Scalar] = share(0.0)
+    selectivity: Declared[Array | OfSize | None] = nonnegative(None, by_size=True)
 
     def first_memory(self, seen: Seen) -> tuple[Array, Array]:
         return seen.biomass, seen.biomass
@@ -108,20 +109,20 @@ class Capped(Rule):
     """
 
     rule: Rule
-    max_change: Any = nonnegative(0.2)
+    max_change: Declared[Scalar] = nonnegative(0.2)
     _: dataclasses.KW_ONLY
-    first: Any = nonnegative(0.0)
+    first: Declared[Scalar] = nonnegative(0.0)
 
     def __check_init__(self) -> None:
         checked_rule(self.rule)
 
-    def first_memory(self, seen: Seen) -> Any:
+    def first_memory(self, seen: Seen) -> PyTree:
         return self.rule.first_memory(seen)
 
-    def remember(self, seen: Seen, memory: Any) -> Any:
+    def remember(self, seen: Seen, memory: PyTree) -> PyTree:
         return self.rule.remember(seen, memory)
 
-    def quota(self, seen: Seen, memory: Any) -> Array:
+    def quota(self, seen: Seen, memory: PyTree) -> Array:
         wanted, last = self.rule.quota(seen, memory), jnp.where(seen.year == 0, self.first, seen.quota)
         return jnp.where(last > 0, jnp.clip(wanted, last * (1 - self.max_change), last * (1 + self.max_change)), wanted)
 
@@ -132,7 +133,7 @@ class Capped(Rule):
         return self.rule.margins()
 
 
-def checked_rule(rule: Any) -> Rule:
+def checked_rule(rule: object) -> Rule:
     """One that sets a single quota, and so may be a part of another."""
     if isinstance(rule, Mixed):
         raise InputError(
@@ -149,7 +150,7 @@ def checked_rule(rule: Any) -> Rule:
     return rule
 
 
-def by_gears(rule: Any) -> bool:
+def by_gears(rule: object) -> bool:
     """Whether a closed loop fishes through the stock's gears, and not by one even catch."""
     return isinstance(rule, Quotas | ConstantEffort) or (isinstance(rule, Mixed) and isinstance(rule, Rule))
 

@@ -315,22 +315,7 @@ def test_a_bad_setting_is_named(settings, words):
         quick(simulated(), **settings)
 
 
-RUNS = """
-data = "stock.csv"
-[base]
-shape = 2
-diagnostics = "none"
-index-timing = 0.5
-priors = {r = [0.4, 0.5], alpha = "off"}
-[runs."no survey"]
-ignore = ["survey"]
-[runs.cautious]
-rule = {fractile = 0.15}
-[runs."=no r"]
-priors = {r = "default"}
-[runs.wrong]
-error_factors = {acoustic = 2}
-"""
+RUNS = (ROOT / "tests" / "stored" / "runs-1.toml").read_text()
 
 
 @pytest.fixture

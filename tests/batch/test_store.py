@@ -159,6 +159,18 @@ def test_the_first_format_still_opens():
     assert stocks.status.name.tolist() == ["ok", "bad_input"] and stocks["simulated"].advice["catch"] > 0
 
 
+def test_the_first_store_of_a_closed_loop_still_opens():
+    assert np.all(jf.load(ROOT / "tests" / "stored" / "evaluation-1")["0.catch"] == np.full((2, 3), 50.0))
+
+
+def test_the_first_scenarios_file_still_runs(tmp_path):
+    assert run(["sweep", str(ROOT / "tests" / "stored" / "scenarios-1.toml"), "--out", str(tmp_path)]) == 0
+    table = jf.load(tmp_path).to_frame()
+    row = table[(table["stock.k"] == 0.25) & (table["fishery.f"] == 0.5)].iloc[4]
+    stock, fishery = jf.SizeStructured(recruitment="beverton-holt", k=0.25), jf.ConstantF(0.5, jf.KnifeEdge(100.0))
+    assert len(table) == 3 * 21 * 9 and row.yield_rate == pytest.approx(jf.equilibrium(stock, fishery).yield_rate.sum())
+
+
 def test_chunks_keep_to_the_memory_budget(tmp_path):
     jf.sweep(lambda x: jnp.sort(jnp.sin(x * jnp.arange(10_000.0)))[::10], np.arange(256.0), memory=1e6, store=tmp_path)
     assert 80_000 * json.loads((tmp_path / "manifest.json").read_text())["chunk_size"] <= 1e6

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxfish  # noqa: F401
-from jaxfish.numerics.laplace import algebra
+from jaxfish.numerics.laplace import algebra, loops
 from jaxfish.numerics.laplace.chain import Chain
 from jaxfish.numerics.laplace.joint import linearized
 from jaxfish.numerics.laplace.marginal import laplace
@@ -146,6 +146,23 @@ def test_a_draw_and_a_sum_of_the_states_have_the_dense_distribution(size, unroll
         weights = np.random.default_rng(0).normal(size=(4, *states.shape))
         sums = np.tensordot(weights, by_noise, 2)
         np.testing.assert_allclose(found.variances(weights), np.diag(sums @ np.linalg.inv(hessian) @ sums.T), rtol=1e-8)
+
+
+@pytest.mark.parametrize(("size", "unrolled"), [(2, True), (3, False)])
+def test_the_loops_of_a_gpu_give_each_member_of_a_batch_the_cpu_s_answer(size, unrolled, monkeypatch):
+    chain, lengths = chain_of(size, 0.1, unrolled), np.array([USED, NODES, 3])
+
+    def of_length(length):
+        return eqx.tree_at(lambda chain: chain.length, chain, length)
+
+    wanted = [solved(of_length(np.asarray(length))) for length in lengths]
+    monkeypatch.setattr(loops, "platform", lambda: "gpu")
+    jax.clear_caches()
+    found = jax.jit(jax.vmap(lambda length: solved(of_length(length))))(lengths)
+    jax.clear_caches()
+    assert found[0][0][0] == pytest.approx(dense(chain)[0], abs=1e-8)
+    for ours, *theirs in zip(*map(jax.tree.leaves, (found, *wanted)), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-10)
 
 
 def test_states_with_no_mode_give_nan():

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxfish as jf
+from jaxfish.strategy import blocks
 
 from outside import TwoStages
 from support import approx, integrate, real_data, slopes
@@ -203,3 +204,15 @@ def test_draws_from_a_fit_follow_its_likelihood():
 def test_mistakes_are_named(call, words):
     with pytest.raises(jf.InputError, match=words):
         call()
+
+
+@pytest.mark.parametrize("stock", [STOCK, jf.SurplusProduction(5000, 1000)], ids=["slow", "needs adaptive steps"])
+def test_blocks_of_replicates_give_what_one_program_does(stock, monkeypatch):
+    world = NOISY | {"years": 5, "replicates": 103, "autocorrelation": 0.5}
+    whole = jf.evaluate(stock, rule := jf.HockeyStick(0.3, 700, 100), **world)
+    monkeypatch.setattr(blocks, "_NUMBERS", 1)  # There are then four, and the last overlaps the third.
+    assert blocks.block_size(whole._world) == 26
+    parts = jf.evaluate(stock, rule, **world)
+    assert parts.ok and jax.tree.structure(parts) == jax.tree.structure(whole)
+    for ours, theirs in zip(*map(jax.tree.leaves, (parts, whole)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.draws import Draws
 from jaxfish.core.errors import InputError, require_number
 from jaxfish.core.limits import LIMITS
+from jaxfish.core.plain import Document, Keywords
 from jaxfish.core.tracing import is_traced, namespace, on_host
 from jaxfish.estimate.intervals import Estimate
 from jaxfish.solve.per_recruit import PerRecruit
@@ -43,7 +44,7 @@ class Management(NamedTuple):
     catches: Sequence[float]
 
 
-def no_advice() -> dict[str, Any]:
+def no_advice() -> Document:
     return dict.fromkeys(("catch", "year", "f", "ssb", "rule"))
 
 
@@ -63,7 +64,7 @@ def advice_year(data: CatchAtAge, asked: float | None, has_interim: bool) -> int
 
 
 class Reference(NamedTuple):
-    points: dict[str, Any]
+    points: Document
     curve: truth.Curves
     per_recruit: PerRecruit
     long_term: LongTerm
@@ -117,8 +118,8 @@ def ruled_f(ssb: Numeric, f_target: Numeric, trigger: Numeric, b_lim: Numeric, r
 
 
 def advise(
-    data: CatchAtAge, history: History, points: Mapping[str, Any], asked: Management, steady: bool = False
-) -> tuple[dict[str, Any], dict[str, Any]]:
+    data: CatchAtAge, history: History, points: Document, asked: Management, steady: bool = False
+) -> tuple[Document, Document]:
     """The advice, and the forecast under it.
 
     Each option's F is held in the year after, which matters where some of it comes before spawning. `steady` is as
@@ -132,7 +133,7 @@ def advise(
     basis = basis_of(data, history, years, Chance(np.random.default_rng(1), _DRAWS, balanced=True))
     interim = (years >= first_open) & (years < asked.year) & (asked.interim_catch is not None)
     each = 0.0 if asked.interim_catch is None else asked.interim_catch / (asked.year - first_open)
-    options: dict[str, tuple[int, Any]] = {
+    options: Keywords = {
         "no fishing": (_F_BAR, 0.0),
         "current F": (_F_BAR, history.f[-1] @ f_bar_weights(data)),
         "current catch": (_CATCH, reported_catch(data)[first_open - 1 - data.first_year]),

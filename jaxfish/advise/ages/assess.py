@@ -3,7 +3,6 @@
 import math
 from collections import OrderedDict
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from jaxfish.core.domains import NONNEGATIVE, POSITIVE, listed, single
 from jaxfish.core.errors import InputError, listing, require_choice
 from jaxfish.core.limits import checked_count
 from jaxfish.core.maths import all_nan_where
+from jaxfish.core.plain import Document, Keywords
 from jaxfish.core.status import Status
 from jaxfish.core.tracing import is_traced, namespace, on_host
 from jaxfish.estimate.catch_at_age.fit import fit, stored
@@ -31,7 +31,7 @@ OWN_SETTINGS = ("start", "reference_points", "recruitment", "recruitment_years")
 SETTINGS = ("years", "fixed", "diagnostics", "peels", "advice_year", "interim_catch", "catches", *OWN_SETTINGS)
 
 
-def _management(data: CatchAtAge, settings: Mapping[str, Any]) -> advising.Management:
+def _management(data: CatchAtAge, settings: Keywords) -> advising.Management:
     if "recruitment" in settings:
         require_choice("recruitment", settings["recruitment"], CURVES)
     if not isinstance(given := settings.get("reference_points", {}), Mapping):
@@ -49,7 +49,7 @@ def _management(data: CatchAtAge, settings: Mapping[str, Any]) -> advising.Manag
     return advising.Management(recruitment_of(data, settings), points, year, interim, catches)
 
 
-def _peels(data: CatchAtAge, settings: Mapping[str, Any]) -> int:
+def _peels(data: CatchAtAge, settings: Keywords) -> int:
     room = max(int(data.listed[0].sum()) - LEAST_YEARS, 0)
     if "peels" not in settings:
         return min(5, room)
@@ -67,7 +67,7 @@ def _history(found: AgeFit) -> History:
     return on_host(History(found.numbers, found.f, found.ssb.value, *states, *steps, found.predicted))
 
 
-def assess_ages(data: CatchAtAge, settings: dict[str, Any]) -> AgeAssessment:
+def assess_ages(data: CatchAtAge, settings: Keywords) -> AgeAssessment:
     settings = {name: value for name, value in settings.items() if not (name == "method" and value == METHOD)}
     if misplaced := [name for name in settings if name not in SETTINGS]:
         raise InputError(
@@ -100,7 +100,7 @@ def assess_ages(data: CatchAtAge, settings: dict[str, Any]) -> AgeAssessment:
     return AgeAssessment(*head, *findings, source, history, stored(found), status=found.status)
 
 
-def failed(name: str, error: Exception, settings: dict[str, Any]) -> AgeAssessment:
+def failed(name: str, error: Exception, settings: Keywords) -> AgeAssessment:
     """One of several runs, with what went wrong as its status and its reason."""
     estimates = {name: Estimate(math.nan, math.nan, math.nan) for name in HEADLINE}
     status = Status.named("bad_input" if isinstance(error, InputError) else "not_finite")
@@ -108,9 +108,7 @@ def failed(name: str, error: Exception, settings: dict[str, Any]) -> AgeAssessme
     return AgeAssessment(name, METHOD, math.nan, *parts, status=status)
 
 
-def _outlook(
-    found: advising.Reference, asked: advising.Management, data: CatchAtAge, history: History
-) -> dict[str, Any]:
+def _outlook(found: advising.Reference, asked: advising.Management, data: CatchAtAge, history: History) -> Document:
     (kind, years), curve = asked.recruitment, found.curve
     spawners, recruits = asked.recruitment.pairs(data, history)
     about = {"curve": kind, "recruits": curve.recruits, "spawner_scale": curve.scale, "sd": curve.sd}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
@@ -16,6 +16,7 @@ from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.draws import Draws, generator
 from jaxfish.core.errors import InputError
 from jaxfish.core.limits import checked_count
+from jaxfish.core.plain import Document, Keywords
 from jaxfish.core.series import year_range
 from jaxfish.core.tracing import is_traced
 from jaxfish.stocks.age_structured import AgeStructured
@@ -29,7 +30,7 @@ METHOD = "catch-at-age"
 HEADLINE = ("ssb", "f_bar", "recruitment")
 
 
-def in_use(data: CatchAtAge, settings: Mapping[str, Any]) -> CatchAtAge:
+def in_use(data: CatchAtAge, settings: Keywords) -> CatchAtAge:
     """Cut to the years that were asked for, and to those in which some fleet is left."""
     if is_traced(data.listed):
         raise InputError("assess needs to know which years hold data. Trace only the values, by data.with_values().")
@@ -40,7 +41,7 @@ def in_use(data: CatchAtAge, settings: Mapping[str, Any]) -> CatchAtAge:
     return data.in_years(asked[0] or held[0], asked[1] or held[-1])
 
 
-def recruitment_of(data: CatchAtAge, settings: Mapping[str, Any]) -> truth.Recruitment:
+def recruitment_of(data: CatchAtAge, settings: Keywords) -> truth.Recruitment:
     try:
         span = year_range(settings.get("recruitment_years", (None, None)))
     except InputError as error:
@@ -52,7 +53,7 @@ class AgeAssessment(Assessment):
     """An `Assessment` of catch at age. Its `estimates` begin with the last year's ssb, f_bar and recruitment."""
 
     _history: History | None = None
-    _stored_fit: dict[str, Any] | None = None
+    _stored_fit: Document | None = None
 
     @property
     def _used(self) -> CatchAtAge:

@@ -1,7 +1,7 @@
 """Each check of a fit to catch at age, with its verdict and the figures behind it."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jaxfish.advise.ages.assessment import HEADLINE
 from jaxfish.advise.checklist import LONG_LIVED_RHO
 from jaxfish.advise.diagnose import RIVAL, judged
 from jaxfish.advise.records import Check
+from jaxfish.core.plain import Document
 from jaxfish.estimate import residuals
 from jaxfish.estimate.catch_at_age import checks
 from jaxfish.estimate.catch_at_age.result import AgeFit
@@ -23,7 +24,7 @@ _MOST_BIAS = 0.1
 _Found = tuple[PyTree, Check]
 
 
-def diagnose(fit: AgeFit, level: str, peels: int) -> dict[str, Any]:
+def diagnose(fit: AgeFit, level: str, peels: int) -> Document:
     verdicts = {"convergence": judged(fit.ok, "The search reached an optimum." if fit.ok else fit.warnings[0], "")}
     found = {"checks": verdicts, "status_year": int(fit.years[-1])}
     if not fit.ok:
@@ -43,7 +44,7 @@ def columns(frame: "pd.DataFrame") -> dict[str, list[float | str | None]]:
     return frame.astype(object).where(frame.notna(), None).to_dict("list")
 
 
-def _refit(fit: AgeFit) -> dict[str, Any]:
+def _refit(fit: AgeFit) -> Document:
     paths = {"year": fit.years} | {name: getattr(fit, name).value for name in HEADLINE} if fit.ok else {}
     return {"converged": bool(fit.ok), "objective": fit.objective} | paths
 

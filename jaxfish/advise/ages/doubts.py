@@ -1,8 +1,5 @@
 """What the advice assumes, and reasons to doubt it although the fit is sound."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from jaxfish.advise.advice import beyond_most
@@ -10,6 +7,7 @@ from jaxfish.advise.ages.advice import Management, Reference
 from jaxfish.advise.ages.forecast import rounded
 from jaxfish.advise.ages.history import RECENT, RECRUIT_YEARS, History, biology_in, last_catch_year, reported_catch
 from jaxfish.core.catch_at_age import CatchAtAge
+from jaxfish.core.plain import Document
 from jaxfish.estimate.catch_at_age.result import AgeFit
 from jaxfish.stocks.age_structured import CURVES
 
@@ -35,9 +33,7 @@ def assumptions(asked: Management) -> list[str]:
     return said
 
 
-def doubts(
-    advice: Mapping[str, Any], reference: Reference, asked: Management, fit: AgeFit, history: History
-) -> list[str]:
+def doubts(advice: Document, reference: Reference, asked: Management, fit: AgeFit, history: History) -> list[str]:
     if advice["catch"] is None:
         return [advice["assumption"], *_of_the_curve(reference, asked, fit.data, history)]
     no_survey = "There is no survey. Catches alone say little about the last years, whatever the limits suggest."
@@ -51,7 +47,7 @@ def doubts(
     ]
 
 
-def _of_the_cut(advice: Mapping[str, Any], reference: Reference, asked: Management) -> list[str]:
+def _of_the_cut(advice: Document, reference: Reference, asked: Management) -> list[str]:
     full, (low, high) = advice["options"]["target F"]["catch"], reference.break_limits
     by_trigger_alone = "b_trigger" in asked.points and advice["ssb"] >= reference.points["b_lim"]
     if "b_lim" in asked.points or by_trigger_alone or advice["catch"] >= full:

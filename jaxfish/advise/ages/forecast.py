@@ -79,7 +79,7 @@ def _steadied(median: Float[Array, "*rows"], values: Float[Array, "*rows draws"]
 
 @jax.jit(static_argnames="steady")
 def projected(
-    basis: Basis, kinds: Int[Any, " years"], targets: Float[Any, " years"], b_lim: ArrayLike, steady: bool = False
+    basis: Basis, kinds: Int[Array, " years"], targets: Float[Array, " years"], b_lim: ArrayLike, steady: bool = False
 ) -> Course:
     """A kind is a position in `TARGETS`. With `steady`, the medians' slopes hold over more than a tiny change."""
 

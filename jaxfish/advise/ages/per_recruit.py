@@ -1,7 +1,5 @@
 """Yield and spawners per recruit, by age."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -33,7 +31,7 @@ def pattern_of(stock: AgeStructured, gear: Fishery) -> ByAge:
 
 
 def per_recruit(
-    stock: Any,
+    stock: AgeStructured,
     selectivity: Given | OfSize | None = None,
     *,
     f: ArrayLike | None = None,

@@ -1,7 +1,7 @@
 """`jaxfish optimize`: a community's best steady harvest, beside the one that it has."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from jaxfish.cli.community.app import ModelFlags, ResultFlags
 from jaxfish.cli.community.by_name import ByName, as_typed, find, separated
 from jaxfish.core.domains import NONNEGATIVE, SHARE
 from jaxfish.core.errors import InputError, listing
+from jaxfish.core.plain import Keywords
 from jaxfish.core.results import Equilibrium
 from jaxfish.harvest.depletion import unfished_totals
 from jaxfish.harvest.harvest import FLOORS
@@ -206,7 +207,7 @@ def optimize(path: Path, flags: ModelFlags, goal: Goal, results: ResultFlags) ->
     }
     money = money if market.objective == "profit" else {}
     bounds = _bounds(stock, goal.bounds, free)
-    options: dict[str, Any] = {"objective": market.objective, "bounds": bounds, "starts": goal.starts} | money | floors
+    options: Keywords = {"objective": market.objective, "bounds": bounds, "starts": goal.starts} | money | floors
     best = jf.optimize(stock, fishery, free=free, **options)
     given, found, kept = jf.equilibrium(stock, fishery), best.equilibrium, bool(np.isfinite(best.value))
     assert found is not None

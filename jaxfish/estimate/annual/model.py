@@ -156,7 +156,7 @@ class Annual(StateSpace):
     def levels(self, x: X) -> Levels:
         return Levels(self.quantities(x), jnp.zeros(3))
 
-    def noise_factors_hold(self, report: Report | Levels) -> Bool[Any, "*batch"]:
+    def noise_factors_hold(self, report: Report | Levels) -> Bool[EitherArray, "*batch"]:
         """Its reference points have no stochastic correction."""
         return np.zeros(np.shape(report.quantities)[:-1], bool)
 

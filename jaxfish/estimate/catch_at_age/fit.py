@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from jaxfish.core.arrays import Condition
 from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import InputError
 from jaxfish.core.labels import Given
-from jaxfish.core.plain import Json
+from jaxfish.core.plain import Document, Json
 from jaxfish.core.runtime import SAFE_PROGRAMS
 from jaxfish.core.tracing import constant, is_traced, namespace
 from jaxfish.estimate import refits
@@ -82,7 +81,7 @@ def stored(fit: AgeFit) -> dict[str, Json]:
     return kept | ({"rounding": float(fit._found.rounding)} if fit._found.rounding > SHARP else {})
 
 
-def restored(data: CatchAtAge, kept: Mapping[str, Any]) -> AgeFit:
+def restored(data: CatchAtAge, kept: Document) -> AgeFit:
     """The fit at stored parameters, with no search. Unless they are at an optimum for these data, it is not `ok`."""
     try:
         if kept["version"] != _STORED:

@@ -19,6 +19,7 @@ from jaxfish.core.limits import require_length
 from jaxfish.core.maths import all_nan_where, tiny
 from jaxfish.core.observations import Observations
 from jaxfish.core.parameters import Parameters
+from jaxfish.core.plain import Document
 from jaxfish.core.tracing import gradient_unknown, is_traced, namespace, with_slopes_of
 from jaxfish.estimate import refits
 from jaxfish.estimate.intervals import exp, number, tabulated
@@ -127,7 +128,7 @@ class ObservationErrorFit(Fit):
                 )
         return samples
 
-    def _profile(self, name: str, values: ArrayLike | None) -> dict[str, Any]:
+    def _profile(self, name: str, values: ArrayLike | None) -> Document:
         given, found = self._likelihood.parameters, self._solution.found
         require_choice("The name to profile", name, given.names)
         i = given.names.index(name)

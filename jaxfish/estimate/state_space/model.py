@@ -271,7 +271,7 @@ class StateSpace(Likelihood):
         xp = namespace(report, stochastic)
         return xp.concatenate([b_msy + f_msy, b_msy, f_msy], -1) + xp.where(stochastic, report.log_noise_factors, 0.0)
 
-    def noise_factors_hold(self, report: Report | Levels) -> Bool[Array, "*batch"]:
+    def noise_factors_hold(self, report: Report | Levels) -> Bool[EitherArray, "*batch"]:
         """They come from an expansion that fails as Fmsy nears 0 or 2."""
         near = (report.log_noise_factors > math.log(0.5)) & (report.log_noise_factors < math.log(1.5))
         return near.all(-1) & (report.quantities[..., self.parameters.names.index("f_msy")] < math.log(2))

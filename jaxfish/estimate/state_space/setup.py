@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfish.core.arrays import EitherArray, Numeric
+from jaxfish.core.domains import OfSize
 from jaxfish.core.errors import InputError, listing, require_choice
 from jaxfish.core.forcing import Forcing
 from jaxfish.core.interfaces import Stock
@@ -63,7 +64,7 @@ class Settings(NamedTuple):
     index_timing: float | Mapping[str, float] = 0.0
     """A share of the year, or one for each index by name."""
     heavy_tails: bool = False
-    selectivity: Any = None
+    selectivity: Array | OfSize | None = None
     robust: Sequence[str] = ()
     """The series whose errors are a mixture of two normals."""
     spin_up: float = 0.0

@@ -51,6 +51,11 @@ class Chain(eqx.Module):
         return algebra.vector(self.variance(step), self.unrolled)
 
     @property
+    def nodes(self) -> int:
+        """With the padding."""
+        return len(jax.tree.leaves(self.steps)[0])
+
+    @property
     def in_use(self) -> Bool[Array, " observations"]:
         return self.observed_at < self.length
 

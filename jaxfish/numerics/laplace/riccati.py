@@ -25,7 +25,7 @@ from jaxfish.numerics.laplace.algebra import (
     symmetric,
 )
 from jaxfish.numerics.laplace.chain import Chain
-from jaxfish.numerics.laplace.loops import Node, row, scan
+from jaxfish.numerics.laplace.loops import Node, at_nodes, row, scan, summed
 
 
 class Factors(NamedTuple):
@@ -58,22 +58,21 @@ def factorize(
     """
     d = chain.noisy
 
+    def observe(i: Node) -> tuple[None, tuple[Vector, Matrix]]:
+        def residual(state: Vector) -> Scalar:
+            return chain.residual(state, observation)
+
+        state, observation = row(states, row(chain.observed_at, i)), row(chain.observations, i)
+        value, slope = jax.value_and_grad(residual)(state)
+        curve = slope[:, None] * slope[None] + jacobian(jax.grad(residual), state) * (exactness * value)
+        return None, (slope * value, curve)
+
+    seen = at_nodes(chain, summed(observe, chain.in_use.sum(), len(chain.observed_at))[1])
+
     def visit(carry: tuple[Vector | Matrix, ...], node: Node) -> tuple[tuple[Vector | Matrix, ...], Factors]:
         *later, promise, log_determinant = carry
         state, before, step = row(states, node), row(states, jnp.maximum(node - 1, 0)), row(chain.steps, node)
-
-        def observe(sums: tuple[Vector, Matrix, Node]) -> tuple[Vector, Matrix, Node]:
-            def residual(state: Vector) -> Scalar:
-                return chain.residual(state, observation)
-
-            observation = row(chain.observations, sums[2])
-            value, slope = jax.value_and_grad(residual)(state)
-            curve = slope[:, None] * slope[None] + jacobian(jax.grad(residual), state) * (exactness * value)
-            return sums[0] + slope * value, symmetric(sums[1] + curve), sums[2] - 1
-
-        slope, curve, left = jax.lax.while_loop(
-            lambda sums: (sums[2] >= 0) & (row(chain.observed_at, sums[2]) == node), observe, tuple(later)
-        )
+        slope, curve = later[0] + row(seen[0], node), symmetric(later[1] + row(seen[1], node))
         mean, variance = chain.next_mean(before, step), chain.next_variance(step)
         shrunk, log_pivot = shrinkage(variance, curve[:d, :d])
         top = joined([shrunk, shrunk @ (variance[:, None] * curve[:d, d:]) * -1.0], 1)
@@ -83,15 +82,11 @@ def factorize(
         multiplier, precision = slope + curve[:, :d] @ move, symmetric(gain.T @ curve)
         slopes = jacobian(lambda z: chain.next_mean(z, step), before)
         bend = jacobian(jax.grad(lambda z: multiplier @ chain.next_mean(z, step)), before)
-        earlier = (
-            filled(slopes.T @ multiplier),
-            filled(symmetric(slopes.T @ (precision @ slopes) + bend * exactness)),
-            left,
-        )
+        earlier = filled(slopes.T @ multiplier), filled(symmetric(slopes.T @ (precision @ slopes) + bend * exactness))
         totals = promise + move @ (excess / variance), log_determinant + log_pivot
         return (*earlier, *totals), Factors(mean, slopes, gain, precision, multiplier, move)
 
-    last = tilt, zeros(states)[1], chain.in_use.sum() - 1, jnp.zeros(()), jnp.zeros(())
+    last = tilt, zeros(states)[1], jnp.zeros(()), jnp.zeros(())
     (*_, promise, log_determinant), factors = scan(chain, visit, last, into, backward=True)
     return factors, promise, log_determinant
 

@@ -17,7 +17,7 @@ from jaxfish.core.tracing import constant
 from jaxfish.numerics.laplace import riccati
 from jaxfish.numerics.laplace.algebra import Matrix, Vector, jacobian
 from jaxfish.numerics.laplace.chain import Chain
-from jaxfish.numerics.laplace.loops import Node, row, scan, with_row
+from jaxfish.numerics.laplace.loops import Node, at_nodes, plus, row, scan, summed, with_row
 from jaxfish.numerics.laplace.riccati import Factors
 
 Point = tuple[Vector, Vector]
@@ -36,10 +36,6 @@ def _of_observation(chain: Chain, observation: PyTree[Array], state: Vector) -> 
 
 def _floats(tree: PyTree) -> PyTree:
     return eqx.filter(tree, eqx.is_inexact_array)
-
-
-def _plus(a: PyTree, b: PyTree) -> PyTree:
-    return jax.tree.map(jnp.add, a, b)
 
 
 def gradient(chain: Chain, states: Vector, factors: Factors, weight: Scalar, pull: Vector) -> tuple[Chain, Matrix]:
@@ -67,7 +63,7 @@ def gradient(chain: Chain, states: Vector, factors: Factors, weight: Scalar, pul
             return weight * (direct + (bend * carry[0]).sum() / 2 + chain.next_variance(step) @ by_variance)
 
         by_shared, *rest = slopes_of(trace, step, before(states, node), here.multiplier)
-        return (covariance, _plus(carry[1], by_shared)), (covariance, *rest)
+        return (covariance, plus(carry[1], by_shared)), (covariance, *rest)
 
     none = jax.tree.map(jnp.zeros_like, _floats(shared))
     (_, total), (covariances, by_step, by_before, drift) = scan(chain, trace_of_step, (riccati.zeros(states)[1], none))
@@ -79,19 +75,14 @@ def gradient(chain: Chain, states: Vector, factors: Factors, weight: Scalar, pul
 
         return trace
 
-    def observe(i: Node, sums: tuple[Chain, PyTree[Array], Vector]) -> tuple[Chain, PyTree[Array], Vector]:
-        node = row(chain.observed_at, i)
-        by_shared, by_own, by_state = slopes_of(trace_of_observation(i), row(chain.observations, i), row(states, node))
-        return (
-            _plus(sums[0], by_shared),
-            with_row(sums[1], i, by_own),
-            with_row(sums[2], node, row(sums[2], node) + by_state),
-        )
+    def observe(i: Node) -> tuple[Chain, list[PyTree[Array]]]:
+        state = row(states, row(chain.observed_at, i))
+        by_shared, *rest = slopes_of(trace_of_observation(i), row(chain.observations, i), state)
+        return by_shared, rest
 
+    more, (by_observation, by_state) = summed(observe, observed, len(chain.observed_at))
     pulls = with_row(jax.tree.map(lambda rows: jnp.roll(rows, -1, 0), by_before), chain.length - 1, pull)
-    blank = jax.tree.map(jnp.zeros_like, _floats(chain.observations))
-    total, by_observation, pulls = jax.lax.fori_loop(0, observed, observe, (total, blank, pulls))
-    shifts = riccati.solve(chain, factors, (pulls, drift))
+    shifts = riccati.solve(chain, factors, (at_nodes(chain, by_state, pulls), drift))
 
     def through_mode(
         term: Callable[..., Scalar], given: PyTree[Array], at: tuple[Vector, ...], shift: tuple[Vector, ...]
@@ -102,22 +93,23 @@ def gradient(chain: Chain, states: Vector, factors: Factors, weight: Scalar, pul
 
         return slopes_of(moved, given)
 
-    def shift_step(total: Chain, node: Node) -> tuple[Chain, PyTree[Array]]:
+    def shift_step(node: Node) -> tuple[Chain, PyTree[Array]]:
         at, shift = (
             (before(states, node), row(factors.multiplier, node)),
             (before(shifts[0], node), row(shifts[1], node)),
         )
         by_shared, by_own = through_mode(_of_step, row(chain.steps, node), at, shift)
-        return _plus(total, by_shared), _plus(row(by_step, node), by_own)
+        return by_shared, plus(row(by_step, node), by_own)
 
-    def shift_observation(i: Node, sums: tuple[Chain, PyTree[Array]]) -> tuple[Chain, PyTree[Array]]:
+    def shift_observation(i: Node) -> tuple[Chain, PyTree[Array]]:
         at, shift = ((row(z, row(chain.observed_at, i)),) for z in (states, shifts[0]))
         by_shared, by_own = through_mode(_of_observation, row(chain.observations, i), at, shift)
-        return _plus(sums[0], by_shared), with_row(sums[1], i, _plus(row(sums[1], i), by_own))
+        return by_shared, plus(row(by_observation, i), by_own)
 
-    total, by_step = scan(chain, shift_step, total)
-    total, by_observation = jax.lax.fori_loop(0, observed, shift_observation, (total, by_observation))
-    return dataclasses.replace(total, steps=by_step, observations=by_observation), covariances
+    of_steps, steps = summed(shift_step, chain.length, chain.nodes)
+    of_observations, observations = summed(shift_observation, observed, len(chain.observed_at))
+    total = plus(plus(total, more), plus(of_steps, of_observations))
+    return dataclasses.replace(total, steps=steps, observations=observations), covariances
 
 
 def _lagrangian(point: Point, chain: Chain) -> Scalar:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxfish.advise.assess import plan_of
 from jaxfish.advise.assessment import Assessment
 from jaxfish.advise.production import prepared
+from jaxfish.core.series import first_open_year
 from jaxfish.core.tracing import on_host
 from jaxfish.estimate.annual.model import Annual
 from jaxfish.estimate.likelihood import SAME_TIME
@@ -16,12 +17,12 @@ from jaxfish.estimate.state_space.result import StateSpaceFit
 from jaxfish.strategy.assessed.procedure import Frame
 from jaxfish.strategy.assessed.production import Production
 from jaxfish.strategy.assessed.sampling import Slots
-from jaxfish.strategy.assessed.series import Extended, first_year
+from jaxfish.strategy.assessed.series import Extended
 
 
 def made_ready(first: Assessment, longer: Extended, frame: Frame, each: Slots, heavy_tails: bool) -> Production:
     fit, growing, h = first.fit, _growing(first, longer, frame), first.fit._calendar.h
-    start, steps = round((first_year(longer.data) + frame.lead - fit.times[0]) / h), round(1 / h)
+    start, steps = round((first_open_year(longer.data) + frame.lead - fit.times[0]) / h), round(1 / h)
     return Production(
         frame,
         each,

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
+from jaxfish.core.series import first_open_year
 from jaxfish.estimate.annual.model import Annual
 from jaxfish.estimate.names import numbered
 from jaxfish.estimate.observation_error.result import ObservationErrorFit
 from jaxfish.estimate.state_space.model import CATCH, EFFORT, FIRST_INDEX
 from jaxfish.estimate.state_space.result import StateSpaceFit
 from jaxfish.strategy.assessed.sampling import Catchability, Slots
-from jaxfish.strategy.assessed.series import Extended, SeriesFit, first_year, names_of, usual
+from jaxfish.strategy.assessed.series import Extended, SeriesFit, names_of, usual
 
 
 def slots_of(
@@ -64,7 +65,7 @@ def catchability(
     longer: Extended, own: SeriesFit, truth: StateSpaceFit | None, drawn: np.ndarray | None, replicates: int
 ) -> Catchability:
     """A truth that was fitted to an index gives each replicate its own q and b, which go with its biomass."""
-    biomass, columns = np.interp(first_year(longer.data), own.times, own.biomass), []
+    biomass, columns = np.interp(first_open_year(longer.data), own.times, own.biomass), []
     for series, *_ in longer.slots:
         name = longer.names[series]
         if series == CATCH:

@@ -16,6 +16,7 @@ from jaxfish.advise.advice import catch_by_rule, steps_of
 from jaxfish.advise.assessment import Assessment
 from jaxfish.advise.rule import AdviceRule
 from jaxfish.core.arrays import EitherArray
+from jaxfish.core.series import first_open_year
 from jaxfish.core.tracing import constant, with_slopes_of
 from jaxfish.estimate.likelihood import SAME_TIME, X
 from jaxfish.estimate.observation_error.kernel import Confidence, solve
@@ -26,7 +27,7 @@ from jaxfish.estimate.observation_error.setup import SUBSTEPS, Region, Setup
 from jaxfish.estimate.state_space.model import CATCH, FIRST_INDEX
 from jaxfish.strategy.assessed.procedure import Count, Frame, Memory, Present
 from jaxfish.strategy.assessed.sampling import OfSeries, Slots
-from jaxfish.strategy.assessed.series import Extended, first_year
+from jaxfish.strategy.assessed.series import Extended
 
 
 class Screened(OfSeries):
@@ -126,7 +127,7 @@ def made_ready(first: Assessment, longer: Extended, frame: Frame, each: Slots, h
         known,
         marks,
         np.array(list(map(cut, counts))),
-        np.asarray(first_year(longer.data) + frame.lead - end),
+        np.asarray(first_open_year(longer.data) + frame.lead - end),
     )
     steps = steps_of(real.method, longer.data)
     return Screened(frame, each, heavy_tails, whole, fit._region._replace(given=fit._x), *arrays, steps=steps)  # pyright: ignore

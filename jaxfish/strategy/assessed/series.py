@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxfish.core.errors import listing
 from jaxfish.core.observations import Index, Observations
+from jaxfish.core.series import first_open_year
 from jaxfish.estimate.annual.model import Annual
 from jaxfish.estimate.likelihood import SAME_TIME
 from jaxfish.estimate.observation_error.result import ObservationErrorFit
@@ -111,11 +112,6 @@ def _longer(index: Index, time: Float[np.ndarray, " values"], value: Float[np.nd
     return Index(np.append(index.time, time), np.append(index.value, value), se, factor, stated)
 
 
-def first_year(data: Observations) -> int:
-    """The first calendar year that the catches do not cover whole."""
-    return math.floor(data.ends[-1] + SAME_TIME)
-
-
 def last_catch(data: Observations) -> float:
     starts, lengths = _last_periods(data)
     rows = np.searchsorted(data.ends, starts + SAME_TIME).clip(max=len(data.time) - 1)
@@ -154,7 +150,7 @@ def extended(fit: SeriesFit, timing: float | Mapping[str, float], frame: Frame) 
         data = Observations(data.time, data.catch, data.abundance(), **same)
     timed = data.timed(0.0 if isinstance(fit._likelihood, Annual) else timing) if data.indices else {}
     worked = data.time[:0] if calendar is None else calendar.observed_times[calendar.series == EFFORT]
-    origin, end, advice = first_year(data), data.ends[-1], first_year(data) + frame.lead
+    origin, end, advice = first_open_year(data), data.ends[-1], first_open_year(data) + frame.lead
     (starts, lengths), years, slots, added = _last_periods(data), np.arange(frame.years + frame.lead), [], {}
     rows = np.ceil(starts + 1 + lengths - origin - SAME_TIME).astype(int) - 1
     within = np.minimum(starts + 1 + lengths - origin - rows, lengths)

@@ -20,7 +20,7 @@ from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.interfaces import Stock
 from jaxfish.core.observations import Observations
-from jaxfish.core.series import in_years
+from jaxfish.core.series import first_open_year, in_chosen_years
 from jaxfish.core.tracing import is_traced
 from jaxfish.estimate.state_space import any_stock
 from jaxfish.estimate.state_space.result import StateSpaceFit
@@ -80,9 +80,7 @@ def _used(one: Assessed) -> tuple[Data, dict[str, PyTree]]:
     assert one._given is not None
     data, settings, _ = _parts(one._given)
     settings = {name: x for name, x in settings.items() if not (name == "interim_catch" and _is_quota(x))}
-    if isinstance(data, CatchAtAge):
-        return in_use(data, settings), settings
-    return in_years(data, settings["years"]) if "years" in settings else data, settings
+    return in_use(data, settings) if isinstance(data, CatchAtAge) else in_chosen_years(data, settings), settings
 
 
 def _is_quota(interim: object) -> bool:
@@ -98,7 +96,7 @@ def _assumes_quota(one: Assessed) -> bool:
 def origin_of(one: Assessed) -> int:
     """The first year that the real catches do not cover, from which the truth is simulated."""
     data = _used(one)[0]
-    return last_catch_year(data) + 1 if isinstance(data, CatchAtAge) else series.first_year(data)
+    return last_catch_year(data) + 1 if isinstance(data, CatchAtAge) else first_open_year(data)
 
 
 def require_usable(one: Assessed, truth: object, stock: Stock, lag: int) -> None:
@@ -149,7 +147,7 @@ def _require_series(one: Assessed, data: Observations, settings: dict[str, PyTre
         )
     if data.effort is None and not any(len(index.time) > 1 for index in data.indices.values()):
         raise InputError("The data of Assessed have no index or effort to carry on. Add one, with two values or more.")
-    if _assumes_quota(one) and data.ends[-1] - series.first_year(data) > 1e-6:
+    if _assumes_quota(one) and data.ends[-1] - first_open_year(data) > 1e-6:
         raise InputError(
             f"interim_catch needs catches that end with a calendar year, but they end in {data.ends[-1]:g}."
         )
