@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import numpy.typing as npt
@@ -16,6 +16,7 @@ from jaxfish.advise.checklist import ices_checklist
 from jaxfish.advise.labels import index_names, label, labelled
 from jaxfish.advise.records import OUTCOMES, Verdict
 from jaxfish.advise.yearly import yearly
+from jaxfish.core.plain import Document
 
 K = TypeVar("K", str, int)
 Tables = dict[str, pd.DataFrame]
@@ -75,7 +76,7 @@ def _estimates(one: Assessment, indices: Sequence[str]) -> pd.DataFrame:
     return frame if one.ok else frame.drop(columns=["low", "high"]).rename(columns={"value": "best_found"})
 
 
-def _options(advice: Mapping[str, Any]) -> pd.DataFrame:
+def _options(advice: Document) -> pd.DataFrame:
     """An option with no catch asks for more than the stock holds."""
     options = advice.get("options", {})
     if not options and advice.get("catch_at_f_msy") is not None:
@@ -126,7 +127,7 @@ def _stack(key: str, groups: Mapping[K, Mapping[str, npt.ArrayLike]], columns: S
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
 
-def _diagnostics(found: Mapping[str, Any], indices: Sequence[str]) -> Tables:
+def _diagnostics(found: Document, indices: Sequence[str]) -> Tables:
     made = {}
     for kind in ("residual", "process_residual"):
         series = found.get(f"{kind}s", {})
@@ -157,7 +158,7 @@ def _diagnostics(found: Mapping[str, Any], indices: Sequence[str]) -> Tables:
     return made
 
 
-def _tested(name: str, series: Mapping[str, Any]) -> dict[str, str | float]:
+def _tested(name: str, series: Document) -> dict[str, str | float]:
     values = pd.Series(series["residual"], dtype=float).dropna()
     row = {"series": name, "values": len(values), "mean": values.mean(), "sd": values.std()}
     return row | {f"p_{test}": _number(series[test]) for test in _TESTS}

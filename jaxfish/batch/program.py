@@ -17,7 +17,7 @@ from jaxfish.core.placement import platform
 from jaxfish.core.tracing import is_traced
 
 _CPU_CHUNK, _CPU_BYTES = 2048, 2**24  # More than this outgrows a CPU's cache, and delays a Ctrl-C.
-_LEAST_CHUNKS, _SAFETY = 8, 4
+_CHUNKS_A_THREAD, _SAFETY = 4, 4
 
 
 def _member(function: Callable[[PyTree], PyTree], one: PyTree) -> PyTree:
@@ -63,12 +63,14 @@ class MemberTrace(NamedTuple):
     static: PyTree
     held: PyTree
     """The arrays that the function holds as a pytree. They are arguments, and not constants."""
+    sizes: list[int]
+    """The bytes that each operation yields."""
 
     @classmethod
     def of(cls, function: Callable[[PyTree], PyTree], chunk: PyTree) -> "MemberTrace":
         one = jax.tree.map(lambda leaf: leaf[0] if eqx.is_array(leaf) else leaf, chunk)
         jaxpr, outputs, static = eqx.filter_make_jaxpr(lambda function, one: _member(function, one))(function, one)
-        return cls(jaxpr, outputs, static, eqx.filter(function, eqx.is_array))
+        return cls(jaxpr, outputs, static, eqx.filter(function, eqx.is_array), list(_touched(jaxpr.jaxpr, set())))
 
     @property
     def is_traced(self) -> bool:
@@ -83,19 +85,18 @@ class MemberTrace(NamedTuple):
     @property
     def width(self) -> float:
         """How many numbers one member's operations yield, on average."""
-        sizes = list(_touched(self.jaxpr.jaxpr, set()))
-        return max(sum(sizes) / max(len(sizes), 1) / 8 - 1, 1.0)
+        return max(sum(self.sizes) / max(len(self.sizes), 1) / 8 - 1, 1.0)
 
     @property
     def most_bytes(self) -> int:
         """An estimate of one member's memory, from the most that any one operation touches."""
-        return _SAFETY * max(_touched(self.jaxpr.jaxpr, set()), default=8)
+        return _SAFETY * max(self.sizes, default=8)
 
-    def chunk_size(self, count: int, memory: float) -> int:
-        """A power of two that should fit the budget."""
+    def chunk_size(self, count: int, memory: float, threads: int) -> int:
+        """A power of two that should fit the budget, and leave several chunks for each thread."""
         most = memory / (each := self.most_bytes)
         if platform() == "cpu":
-            most = min(most, _CPU_CHUNK, _CPU_BYTES / each, 2 * count / _LEAST_CHUNKS)
+            most = min(most, _CPU_CHUNK, _CPU_BYTES / each, 2 * count / (_CHUNKS_A_THREAD * max(threads, 2)))
         return 2 ** int(math.log2(max(most, len(devices_in_use()), 1)))
 
 

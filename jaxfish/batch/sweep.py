@@ -147,7 +147,7 @@ def _fitting(
     function: Callable[[PyTree], PyTree], members: Rows | Scenarios, trace: MemberTrace, memory: float, local: bool
 ) -> int:
     memory /= _threads()
-    size = min(trace.chunk_size(members.count, memory), members.count)
+    size = min(trace.chunk_size(members.count, memory, _threads()), members.count)
     if local and size > 1 and (needed := bytes_needed(function, members.take(np.zeros(size, int)))) > memory:
         return max(1, int(0.9 * size * memory / needed))
     return size
@@ -178,7 +178,9 @@ def _finished(
                 rows = number * size + np.arange(size)
                 yield number, int((rows < members.count).sum()), members.take(rows.clip(max=members.count - 1))
 
-    for number, chunk in on_threads(work, tasks(), _threads()) if client is None else on_cluster(work, tasks(), client):
+    # The chunks share one program, and `jit` makes the other threads wait while one compiles it.
+    done = on_threads(work, tasks(), _threads(), alone=False) if client is None else on_cluster(work, tasks(), client)
+    for number, chunk in done:
         if folder is not None:
             stores.write_chunk(folder, number, chunk)
         yield number, chunk

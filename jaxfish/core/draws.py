@@ -1,13 +1,13 @@
 """Many plausible versions of one stock."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxfish.core.arrays import EitherArray
 from jaxfish.core.errors import InputError
@@ -43,7 +43,7 @@ def stacked(stocks: Sequence[Stock]) -> Draws:
     return Draws(jax.tree.map(lambda *leaves: jnp.stack(leaves), *stocks))
 
 
-def central(given: Any) -> Any:
+def central(given: PyTree) -> PyTree:
     """The central stock of a verb's `stock` argument, without drawing anything."""
     if isinstance(given, list | tuple):
         stacked(given)
@@ -52,7 +52,7 @@ def central(given: Any) -> Any:
     return (given.stock or given.draws(1, jax.random.key(0))) if hasattr(given, "draws") else given
 
 
-def uncertain(given: Any, count: int, key: PRNGKeyArray) -> tuple[Any, Draws | None]:
+def uncertain(given: PyTree, count: int, key: PRNGKeyArray) -> tuple[PyTree, Draws | None]:
     """A verb's `stock` argument as a central stock and any draws: from a fit, or a list of stocks."""
     if isinstance(given, list | tuple):
         draws = stacked(given)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ M = TypeVar("M")
 
 
 class Parameter(NamedTuple):
-    value: Any
+    value: PyTree
     domain: Domain
     array: bool
 

@@ -3,7 +3,7 @@
 import importlib
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -109,7 +109,7 @@ class Chains(NamedTuple):
 
     x: Float[EitherArray, "draws parameters"]
     scores: Float[EitherArray, "draws *scores"]
-    diverging: Bool[Any, "chains each"]
+    diverging: Bool[EitherArray, "chains each"]
 
 
 def nuts(target: Target, key: PRNGKeyArray, draws: int, warmup: int, chains: int) -> Chains:
@@ -148,12 +148,16 @@ def _chains(target: Target, keys: Array, draws: int, warmup: int) -> Chains:
     return Chains(*jax.vmap(unknowns)(z.reshape(-1, directions + scores)), diverging)
 
 
-def summarized(rows: Mapping[str, Float[Any, " draws"]], diverging: Bool[np.ndarray, "chains each"]) -> Posterior:
+def summarized(
+    rows: Mapping[str, Float[EitherArray, " draws"]], diverging: Bool[EitherArray, "chains each"]
+) -> Posterior:
     stats, diagnostics = importlib.import_module("scipy.stats"), extra("numpyro.diagnostics", "bayes")
-    samples = {name: x.reshape(diverging.shape) for name, x in rows.items() if np.ptp(x) > 1e-9 * np.abs(x).max()}
+    samples = {
+        name: np.asarray(x).reshape(diverging.shape) for name, x in rows.items() if np.ptp(x) > 1e-9 * np.abs(x).max()
+    }
     scores = {name: stats.norm.ppf(stats.rankdata(x).reshape(x.shape) / (x.size + 1)) for name, x in samples.items()}
     r_hat = {name: float(diagnostics.split_gelman_rubin(x)) for name, x in scores.items()}
     sizes = {name: float(diagnostics.effective_sample_size(x)) for name, x in scores.items()}
     mixed = bool(samples) and max(r_hat.values()) <= MOST_R_HAT and min(sizes.values()) >= LEAST_EFFECTIVE
     status = Status.named("ok" if mixed and diverging.mean() <= MOST_DIVERGENT else "not_converged")
-    return Posterior(samples, r_hat, sizes, diverging, status=status)
+    return Posterior(samples, r_hat, sizes, np.asarray(diverging), status=status)

@@ -174,7 +174,8 @@ class Fishers(Fishery):
     def effort_in_use(self, t: Array, own: _State, view: View) -> Array:
         return own.effort * view.width
 
-    def decide(self, t: Array, own: _State, view: View, key: Any) -> _State:
+    def decide(self, t: Array, own: _State, view: View, key: PRNGKeyArray | None) -> _State:
+        assert key is not None  # `start` has refused a run without one.
         grid, worth = (
             self._grid(view),
             _pooled(view.per_compartment("price", self.price) * view.catchability * view.biomass),

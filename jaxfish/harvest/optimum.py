@@ -43,7 +43,7 @@ class Optimum(Result):
         evaluation: A tuned rule's score, on random numbers that the search never saw.
         constraints: By name, each one's `margin`, whether it `binds`, and its `shadow_price`. A bound on the field
             f is named "bounds.f".
-        gear_settings: Any settings of the gears that were free, by field. The outcome's `stock` has them.
+        gear_settings: The settings of the gears that were free, by field. The outcome's `stock` has them.
     """
 
     fishery: Any

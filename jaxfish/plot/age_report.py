@@ -1,7 +1,6 @@
 """The figures, the captions and the printed tables in a report of catch at age."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -102,11 +101,11 @@ def _fits(one: AgeAssessment, tables: Tables) -> _Drawn:
         yield f"fit-{number}", f"The natural log of {fleet} (points), and of its fit (line).", figure
 
 
-def _bubbles(frame: Any, column: str, unit: float) -> Figure:
+def _bubbles(frame: pd.DataFrame, column: str, unit: float) -> Figure:
     fleets = list(frame.groupby("fleet", sort=False))
     figure, axes = style.sheet(len(fleets), 1, (FULL[0], min(ROW[1], 11 / len(fleets))))
     for ax, (fleet, rows) in zip(axes, fleets, strict=True):
-        ages.draw_bubbles(ax, fleet, rows, column, unit)
+        ages.draw_bubbles(ax, str(fleet), rows, column, unit)
         ax.set_xlim(frame.year.min() - 1, frame.year.max() + 1)
     shown = {3: style.BLUE, 1: style.BLUE, -1: style.RED, -3: style.RED}
     keys = [axes[0].scatter([], [], 30 * abs(size), color, alpha=0.55, linewidths=0) for size, color in shown.items()]

@@ -14,6 +14,7 @@ from jaxfish.core.arrays import Condition, Numeric
 from jaxfish.core.interfaces import Own, State
 from jaxfish.core.maths import all_nan_where, precision, tiny
 from jaxfish.core.tracing import constant
+from jaxfish.numerics.tsitouras import UnrolledTsit5
 from jaxfish.solve import coupling
 from jaxfish.solve.course import Course, Point, Record, split, within
 from jaxfish.solve.patankar import Census, Leg, both_stages
@@ -41,14 +42,14 @@ class _Patankar(diffrax.AbstractAdaptiveSolver):
     def step(
         self,
         terms: diffrax.AbstractTerm,
-        t0: Any,
-        t1: Any,
+        t0: Time,
+        t1: Time,
         y0: Census,
         args: Leg,
         solver_state: None,
         made_jump: Bool[ArrayLike, ""],
     ) -> tuple[Census, Census, dict[str, Census], None, diffrax.RESULTS]:
-        y1, rough = both_stages(args.flows, y0, t0, t1)
+        y1, rough = both_stages(args.flows, y0, jnp.asarray(t0), jnp.asarray(t1))
         return y1, jax.tree.map(jnp.subtract, y1, rough), {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
@@ -153,7 +154,8 @@ def by_runge_kutta(course: Course, point: Point, t0: Scalar, t1: Scalar) -> _Arr
         # Short enough for the derivatives too, which the error estimate cannot see at a steady state.
         dtmax=jnp.maximum(0.25 / speed, constant(span) / 1000),
     )
-    solver = diffrax.Tsit5(scan_kind="bounded")
+    # With several compartments, unrolled stages gain less, and a gradient of them takes longer to compile.
+    solver = (UnrolledTsit5 if point.catch.size == 1 else diffrax.Tsit5)(scan_kind="bounded")
     y1, arrived = _solve(course, diffrax.ODETerm(field), solver, controller, span, y0, args)
     state, flowing, caught, lasted = unravel(y1)
     kept = jax.tree.map(lambda leaf, size: jnp.where(leaf < tiny() * size, 0.0, leaf), state, scale)

@@ -8,6 +8,7 @@ import threading
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
@@ -38,7 +39,7 @@ def in_blocks(world: World, rule: Plan, key: PRNGKeyArray, size: int) -> Run:
     making = threading.Lock()
 
     def run(first: np.int64) -> None:
-        part = on_host(_block(world, rule, noise, size, first))
+        part = on_host(_block(world, rule, noise, size, jnp.asarray(first)))
         with making:
             whole[:] = whole or [_empty(part[0], 1, world.replicates), _empty(part[1], 0, world.replicates)]
         for into, rows in zip(jax.tree.leaves(whole[0]), jax.tree.leaves(part[0]), strict=True):

@@ -1,7 +1,6 @@
 """Harvest control rules."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -155,7 +154,7 @@ def by_gears(rule: object) -> bool:
     return isinstance(rule, Quotas | ConstantEffort) or (isinstance(rule, Mixed) and isinstance(rule, Rule))
 
 
-def matched_rule(stock: Stock, rule: Any) -> Any:
+def matched_rule(stock: Stock, rule: PyTree) -> PyTree:
     """Whatever a closed loop can run, checked and with its names in the stock's order."""
     require_single(rule := matched(stock, rule if by_gears(rule) else checked_rule(rule)))
     if isinstance(inner := getattr(rule, "rule", None), Rule):

@@ -1,7 +1,7 @@
 """The short-term forecast: draws of the last state, carried on under a target for each year."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -160,7 +160,7 @@ class Forecast(Result):
     risk: Array
 
     def _summary(self) -> str:
-        medians: Any = self.to_frame()[["year", *QUANTITIES, "risk"]]
+        medians = self.to_frame().filter(["year", *QUANTITIES, "risk"])
         return f"medians\n{medians.to_string(index=False, na_rep='-', float_format=rounded)}\n"
 
     def to_frame(self) -> "pd.DataFrame":

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from jaxfish.advise.ages.assessment import HEADLINE, AgeAssessment
 from jaxfish.advise.assessment import plain
 from jaxfish.advise.records import OUTCOMES
+from jaxfish.core.plain import Document
 
 Tables = dict[str, pd.DataFrame]
 
@@ -57,12 +57,12 @@ def tables(one: AgeAssessment) -> Tables:
     return made | (_checks(found, made["yearly"].set_index("year")) if "retrospective" in found else {})
 
 
-def _rows(key: str, value: str, given: Mapping[str, Any]) -> pd.DataFrame:
+def _rows(key: str, value: str, given: Document) -> pd.DataFrame:
     texts = {name: x if isinstance(x, str) else json.dumps(x) for name, x in given.items() if x not in ([], {})}
     return pd.DataFrame(texts.items(), columns=[key, value])
 
 
-def _paths(key: str, runs: Mapping[Any, Mapping[str, Any]]) -> pd.DataFrame:
+def _paths(key: str, runs: Mapping[str, Document] | Mapping[int, Document]) -> pd.DataFrame:
     frames = [
         pd.DataFrame({key: name} | {column: run[column] for column in ("year", *HEADLINE)})
         for name, run in runs.items()
@@ -71,10 +71,10 @@ def _paths(key: str, runs: Mapping[Any, Mapping[str, Any]]) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
 
-def _checks(found: Mapping[str, Any], full: pd.DataFrame) -> Tables:
+def _checks(found: Document, full: pd.DataFrame) -> Tables:
     peels = {peel["dropped"]: peel for peel in found["retrospective"]["peels"]}
 
-    def gaps(peel: Mapping[str, Any]) -> dict[str, float]:
+    def gaps(peel: Document) -> dict[str, float]:
         last = (lambda name: peel[name][-1] / full[name][peel["year"][-1]]) if peel["converged"] else lambda _: np.nan
         return {f"gap_{name}": last(name) - 1 for name in HEADLINE}
 

@@ -3,13 +3,14 @@
 The results have exact first derivatives in all of the chain's numbers, and no higher ones.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from jaxfish.core.arrays import EitherArray
 from jaxfish.core.tracing import change_in, constant
 from jaxfish.numerics.laplace import algebra, riccati, slopes
 from jaxfish.numerics.laplace.algebra import Vector
@@ -27,10 +28,10 @@ _LONGEST = 3.0  # A longer move in any state may reach another mode.
 class Probe(NamedTuple):
     """Asks for another gradient from the same compiled program."""
 
-    weight: Float[Any, ""]
+    weight: Float[EitherArray, ""]
     """The gradient is that of the objective times this, plus the last state times `pull`."""
-    pull: Float[Any, " size"]
-    tilt: Float[Any, " size"]
+    pull: Float[EitherArray, " size"]
+    tilt: Float[EitherArray, " size"]
     """The last state times this is added to J. That state then moves by minus its covariance times the tilt."""
     settled: float | None = None
     """In place of `_SETTLED`."""
@@ -105,9 +106,9 @@ class Marginal(NamedTuple):
 def laplace(chain: Chain, guess: Float[Array, "nodes size"], probe: Probe | None = None) -> Marginal:
     """Only the noisy entries of `guess` are used. The results are in the chain's form: see `algebra.stacked`."""
     fixed, (weight, *ends, settled) = constant((chain, probe or Probe(jnp.ones(()), *jnp.zeros((2, guess.shape[1])))))
-    guess, pull, tilt = (algebra.split(constant(part), 1, chain.unrolled) for part in (guess, *ends))
+    guess, pull, tilt = (algebra.split(jnp.asarray(constant(part)), 1, chain.unrolled) for part in (guess, *ends))
     mode = _mode(fixed, guess, tilt, settled or _SETTLED)
-    gradient, covariances = slopes.gradient(fixed, mode.states, mode.factors, weight, pull)
+    gradient, covariances = slopes.gradient(fixed, mode.states, mode.factors, jnp.asarray(weight), pull)
     numbers = jax.tree.leaves(eqx.filter(chain, eqx.is_inexact_array))
     change = sum((slope * number).sum() for slope, number in zip(jax.tree.leaves(gradient), numbers, strict=True))
     value = jnp.where(mode.done, mode.value + mode.log_determinant / 2, jnp.nan) + change_in(change)
