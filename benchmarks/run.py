@@ -7,7 +7,10 @@ import platform
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
+
+from common import CANNOT_RUN
 
 from jaxfish.core.files import whole
 from jaxfish.core.runtime import cores
@@ -23,8 +26,9 @@ HEAD = """# Benchmarks
 
 `python benchmarks/run.py [NAME...]` rewrites this page. Each section gives a script's method, the machine, and its
 figures. Times are warm, with compiling apart, and each baseline is timed in the same run unless it is called
-recorded. Real data are read from `JAXFISH_DATA`: jaxfish does not ship them. The 404 stocks are the CMSY++ collection
-(SISTA16/cmsyPlusPlus), albacore is from Polacheck, Hilborn and Punt, and the North Sea model is mizer's.
+recorded. Without a GPU, that section keeps its last figures. Real data are read from `JAXFISH_DATA`: jaxfish does not
+ship them. The 404 stocks are the CMSY++ collection (SISTA16/cmsyPlusPlus), albacore is from Polacheck, Hilborn and
+Punt, and the North Sea model is mizer's.
 """
 
 
@@ -36,15 +40,18 @@ def machine():
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "scipy"))
     processor = model[1] if model else platform.machine()
-    return f"{cores()} cores of {processor}; {devices} device; Python {platform.python_version()}, {versions}."
+    commit = subprocess.run(["git", "rev-parse", "--short", "HEAD"], cwd=HERE, capture_output=True, text=True).stdout
+    software = f"Python {platform.python_version()}, {versions}; commit {commit.strip() or 'unknown'}"
+    return f"{cores()} cores of {processor}; {devices} device; {software}."
 
 
 def section(name, hardware):
-    script = HERE / f"{name}.py"
+    """The script's exit status, and its text for the page."""
+    script, start = HERE / f"{name}.py", time.perf_counter()
     done = subprocess.run([sys.executable, script], stdout=subprocess.PIPE, text=True)
-    print(f"{name}:\n{done.stdout}", flush=True)
+    print(f"{name}, in {time.perf_counter() - start:.0f} s:\n{done.stdout}", flush=True)
     method = ast.get_docstring(ast.parse(script.read_text()))
-    return None if done.returncode else f"{method}\n\n{hardware}\n\n```text\n{done.stdout.strip()}\n```\n"
+    return done.returncode, f"{method}\n\n{hardware}\n\n```text\n{done.stdout.strip()}\n```\n"
 
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -54,8 +61,9 @@ options, hardware, failed = parser.parse_args(), machine(), []
 if unknown := set(options.names) - set(SCRIPTS):
     parser.error(f"there is no benchmark called {', '.join(unknown)}")
 for name in options.names or SCRIPTS:
-    if (text := section(name, hardware)) is None:
-        failed.append(name)
+    status, text = section(name, hardware)
+    if status:
+        failed += [name] * (status != CANNOT_RUN)
         continue
     sections = dict(re.findall(r"^## (\w+)\n\n(.*?)(?=\n## |\Z)", options.page.read_text(), re.MULTILINE | re.DOTALL))
     sections[name] = text
