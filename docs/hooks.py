@@ -31,6 +31,11 @@ def reference(topics: bool) -> str:
     )
 
 
+def on_page_content(html: str, **_: object) -> str:
+    """The types beside arguments and attributes are for type checkers, and would bury their descriptions."""
+    return re.sub(r"(</code></b>)\s*\(<code>.*</code>(, default:\s*<code>.*</code>\s*)?\)", r"\1", html)
+
+
 def on_page_markdown(markdown: str, **_: object) -> str:
     markdown = re.sub(r"<!-- reference: (main|topics) -->", lambda mark: reference(mark[1] == "topics"), markdown)
     return re.sub(r"\[([^\]]+)\]\(\.\./([^)]+)\)", r"\1 (`\2`)", markdown)

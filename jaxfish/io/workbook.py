@@ -33,7 +33,7 @@ def sheets_of(name: str, raw: bytes, wanted: Sequence[str]) -> dict[str, list[li
         for sheet in wanted:
             if sheet not in book.sheet_names:
                 raise InputError(f'--sheet names "{sheet}", but {name} has {listing(book.sheet_names)}.')
-        sheets = {one: _rows(book.get_sheet_by_name(one)) for one in wanted or book.sheet_names}
+        sheets = {one: _rows(book.get_sheet_by_name(one, load_merged_cells=True)) for one in wanted or book.sheet_names}
         filled = [one for one, rows in sheets.items() if sum(any(map(is_datum, row)) for row in rows[:_SAMPLE]) > 1]
         if len(filled) > 1 and not wanted:
             raise InputError(
@@ -63,7 +63,7 @@ def as_text(value: str | float | datetime.date | datetime.time | datetime.timede
 def _rows(sheet: "CalamineSheet") -> list[list[str]]:
     """A year that is merged over rows is written in each. An amount is not, as it would then count twice."""
     rows = [list(map(as_text, row)) for row in sheet.to_python(skip_empty_area=False)]
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges:
         if top < len(rows) and left < len(rows[top]):
             first = next((j for j, cell in enumerate(rows[top]) if year_in(cell)), None)
             for row in rows[top + 1 : bottom + 1] if first == left else ():
