@@ -217,7 +217,10 @@ def read_folder(folder: Path, settings: SettingsSource | None = None) -> CatchAt
             f"An age-structured assessment needs {listing(_MEANINGS)}, and model.cfg."
         )
     if settings is None and "model.cfg" not in files:
-        raise InputError(f"{folder} has no model.cfg, SAM's settings file. It must give $fbarRange at least.")
+        raise InputError(
+            f"{folder} has no model.cfg, SAM's settings file. Add one with $fbarRange at least, or give the first and "
+            "last age of Fbar, as in --setting fbarRange=2,4."
+        )
     changes_only = "model.cfg" in files and (settings is None or isinstance(settings, Mapping))
     given, source = read_age_settings(chosen := files["model.cfg"] if changes_only or settings is None else settings)
     given |= settings if isinstance(settings, Mapping) else {}

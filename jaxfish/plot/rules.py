@@ -123,6 +123,8 @@ def plot_evaluations(scores: Evaluations) -> Figure:
             marker, color = markers[truths.index(truth) % len(markers)], colors[rules.index(rule) % len(colors)]
             ax.errorbar(float(getattr(one, name)), float(one.mean_catch), *errors, marker, color=color, linewidth=0.8)
         ax.set(xlabel=words, ylabel="Mean catch (per year)")
+    left, right = axes[0].get_xlim()
+    axes[0].set_xlim(max(left, -0.05 * right), min(right, 1.05))  # A bar must not show a risk that cannot be.
     for i, rule in enumerate(rules):
         marker = markers[i % len(markers)] if truths == rules else "-"
         axes[0].plot([], [], marker, color=colors[i % len(colors)], label=str(rule))

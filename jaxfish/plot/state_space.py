@@ -79,8 +79,9 @@ def draw_status(ax: Axes, fit: StateSpaceFit, name: str) -> None:
     _band(ax, paths := fit.paths(), name, color)
     if ahead := fit.ok and isinstance(fit, ProductionFit):
         _band(ax, cast(ProductionFit, fit).forecast(), name, color, "--")
+        ax.lines[-1].set_dashes((1.5, 1))  # A year is shorter than one of the usual dashes.
     style.guide(ax, y=1)
-    _frame(ax, paths, name, 1.5, "; dashed: current F" * bool(ahead))
+    _frame(ax, paths, name, 1.5, "; dashed: forecast" * bool(ahead))
     ax.set_ylabel(label)
 
 

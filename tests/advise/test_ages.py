@@ -207,6 +207,10 @@ def test_the_warnings_name_what_the_advice_hangs_on(result):
     heavy = float(result.forecast({2024: {"next_ssb": b_lim}}).catch[0, 0])
     assert "because of a Blim that is estimated" in warned(interim_catch=heavy)
     assert "Blim that is estimated" not in warned(interim_catch=heavy, reference_points={"b_lim": b_lim})
+    # With Blim at nearly the median that the target F leaves, the risk is nearly a half.
+    left = result.advice["options"]["target F"]["next_ssb"] * 0.97
+    agreed = {"f_msy": result.advice["f"], "b_lim": left, "b_trigger": left}
+    assert re.search(r"is below Blim in 2026 is 4\d\.\d%", warned(reference_points=agreed))
 
     values = DATA.values.copy()
     values[0, 23] *= 3

@@ -169,6 +169,8 @@ def test_optimize_finds_what_scipy_does_and_keeps_a_gear_that_is_not_free(jaxfis
     assert [row["best"] for row in found["settings"]] == approx([0.1, wanted.x], rel=1e-3) and not found["binding"]
     assert table.best["effort", "Otter"] == approx(found["settings"][1]["best"])
     assert_self_contained("best.html")
+    assert "less than the floor" not in found["verdict"]
+    assert "less than the floor of Cod" in jaxfish(f"{line} --min-biomass Cod=0.99 --bounds 0:3")[1]
 
     status, out, _ = jaxfish(f"{line} --min-biomass Cod=0.99 --bounds 1:3")
     found = strict(out)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxfish.advise.advice import beyond_most
-from jaxfish.advise.ages.advice import Management, Reference
+from jaxfish.advise.ages.advice import RULE, Management, Reference
 from jaxfish.advise.ages.forecast import rounded
 from jaxfish.advise.ages.history import RECENT, RECRUIT_YEARS, History, biology_in, last_catch_year, reported_catch
 from jaxfish.core.catch_at_age import CatchAtAge
@@ -11,7 +11,7 @@ from jaxfish.core.plain import Document
 from jaxfish.estimate.catch_at_age.result import AgeFit
 from jaxfish.stocks.age_structured import CURVES
 
-_POOR_RECRUITS, _OTHER_BIOLOGY, _OTHER_CATCH = 0.75, 0.15, 0.2
+_POOR_RECRUITS, _OTHER_BIOLOGY, _OTHER_CATCH, _MOST_RISK = 0.75, 0.15, 0.2, 0.05
 
 
 def assumptions(asked: Management) -> list[str]:
@@ -40,11 +40,21 @@ def doubts(advice: Document, reference: Reference, asked: Management, fit: AgeFi
     return [
         *[no_survey] * (not fit.data.seen[1:].any()),
         *beyond_most(advice["catch"], np.nanmax(fit.catch.value)),
+        *_of_the_risk(advice),
         *_of_the_cut(advice, reference, asked),
         *_of_the_curve(reference, asked, fit.data, history),
         *_of_the_biology(fit.data, history, asked.year),
         *_of_the_last_catch(fit),
     ]
+
+
+def _of_the_risk(advice: Document) -> list[str]:
+    """The rule limits the long-term risk alone."""
+    risk = advice["options"][RULE]["risk"]
+    words = f"Under the advice, the risk that the spawning biomass is below Blim in {advice['year'] + 1} is {risk:.1%}."
+    return [f"{words} That is above {_MOST_RISK:.0%}, so consider a smaller catch option."] * (
+        risk > _MOST_RISK and advice["catch"] > 0
+    )
 
 
 def _of_the_cut(advice: Document, reference: Reference, asked: Management) -> list[str]:

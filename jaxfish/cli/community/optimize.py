@@ -177,6 +177,12 @@ def _long(tables: list[Table], totals: dict[str, tuple[float, float]]) -> pd.Dat
     return pd.DataFrame(rows, columns=pd.Index(["quantity", "name", "given", "best"]))
 
 
+def _below_floors(species: pd.DataFrame) -> str:
+    shares = dict(zip(FLOORS, ("given_biomass_share", "given_spawning_biomass_share"), strict=True))
+    below = [species[share] < species[floor] for floor, share in shares.items() if floor in species]
+    return listing(species.species[np.any(below, 0)], 40) if below else ""
+
+
 def _warnings(given: Equilibrium, species: pd.DataFrame) -> list[str]:
     low = listing(species.species[species.best_spawning_biomass_share < _DEPLETED * (1 - 1e-4)], 40)
     absent = listing(species.species[species.given_biomass_share.isna()], 40) if given.ok else ""
@@ -219,6 +225,8 @@ def optimize(path: Path, flags: ModelFlags, goal: Goal, results: ResultFlags) ->
         f"The best steady {market.objective} is {best.value:.4g} a year, against {market.value(given):.4g} as given.",
         f"The large fish indicator is {large[1]:.1%}, against {large[0]:.1%}. It is {after.large_fish}.",
     ]
+    if broken := _below_floors(tables[1].frame):
+        verdict.insert(1, f"The given effort leaves less than the floor of {broken}, so it is not an option.")
     if not best.ok:
         lead = "The search did not finish, and this is its best point so far" if kept else "No best harvest was found"
         verdict, warnings = [f"{lead} ({best.status}). {warnings[0]}", *verdict * kept], warnings[1:]

@@ -105,7 +105,8 @@ def _verdict(ecosystem: Ecosystem, years: int) -> list[str]:
     )
     return [
         f"In {years} year{'s' * (years != 1)}, the biomass goes from {biomass[0].sum():.4g} to "
-        f"{biomass[-1].sum():.4g}, and the yield from {yields[0].sum():.4g} to {yields[-1].sum():.4g} a year.",
+        f"{biomass[-1].sum():.4g}, and the yield from {yields[0].sum():.4g} to {yields[-1].sum():.4g} a year. "
+        "The first yield is already at this run's effort or quotas.",
         f"The large fish indicator goes from {large[0]:.1%} to {large[-1]:.1%}. It is {ecosystem.large_fish}.",
     ]
 
