@@ -20,15 +20,15 @@ SCRIPTS = (
     *("release", "runs", "state_space", "state_space_many", "state_space_coverage", "jabba", "sam", "age_coverage"),
     *("solvers", "best_objective", "coverage", "season_coverage", "stepping"),
     *("food_chain", "size_structured", "fishers", "predation", "community"),
-    *("search", "rules", "assessed", "neural", "sweeps", "scaling", "gpu", "precision"),
+    *("search", "rules", "assessed", "neural", "sweeps", "scaling", "gpu", "kernels", "precision"),
 )
 HEAD = """# Benchmarks
 
 `python benchmarks/run.py [NAME...]` rewrites this page. Each section gives a script's method, the machine, and its
 figures. Times are warm, with compiling apart, and each baseline is timed in the same run unless it is called
-recorded. Without a GPU, that section keeps its last figures. Real data are read from `JAXFISH_DATA`: jaxfish does not
-ship them. The 404 stocks are the CMSY++ collection (SISTA16/cmsyPlusPlus), albacore is from Polacheck, Hilborn and
-Punt, and the North Sea model is mizer's.
+recorded. A section that this machine cannot run keeps its last figures. Real data are read from `JAXFISH_DATA`: jaxfish
+does not ship them. The 404 stocks are the CMSY++ collection (SISTA16/cmsyPlusPlus), albacore is from Polacheck, Hilborn
+and Punt, and the North Sea model is mizer's.
 """
 
 
