@@ -1,13 +1,12 @@
 """The kernels that a GPU launches for each step of a batch, counted in programs that are compiled for an H100.
 
-It needs the `cuda` extra, but no GPU. The baseline is the same job with its loops in the form that a CPU gets. A loop
-whose length is not known in advance also waits for the host at every turn. These are counts, and not times.
+It needs the `cuda` extra, but no GPU. These are counts, and not times. A fit's gradient is taken after a few Newton
+steps for the states, and each of those has a line search of one or more trials.
 """
 
 import importlib.util
 import re
 import sys
-import time
 from unittest import mock
 
 import diffrax
@@ -38,14 +37,13 @@ NO_LAUNCH = {"parameter", "get-tuple-element", "tuple", "bitcast", "constant", "
 
 
 def compiled(function, rows):
-    """XLA's final text for a batch of the function, and the seconds that it took on this machine."""
+    """XLA's final text for a batch of the function."""
     device = topologies.get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1").devices[0]
     shape = jax.ShapeDtypeStruct(rows.shape, rows.dtype, sharding=jax.sharding.SingleDeviceSharding(device))
     jax.clear_caches()
-    start = time.perf_counter()
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):
         traced = jax.jit(jax.vmap(function)).trace(shape)
-    return traced.lower().compile().as_text(), time.perf_counter() - start
+    return traced.lower().compile().as_text()
 
 
 def launches(text):
@@ -76,12 +74,11 @@ def launches(text):
     return found
 
 
-def show(name, function, rows, summary, baseline=None):
-    text, seconds = compiled(function, rows)
-    line = f"{name}: {summary(launches(text))} ({seconds:.0f} s to compile)"
+def show(name, function, rows, summary, baseline=None, words="with its loops in a CPU's form"):
+    line = f"{name}: {summary(launches(compiled(function, rows)))}"
     if baseline:
         with mock.patch.object(*baseline):
-            line += f"\n  in a CPU's form: {summary(launches(compiled(function, rows)[0]))}"
+            line += f"\n  {words}: {summary(launches(compiled(function, rows)))}"
     print(line, flush=True)
 
 
@@ -94,7 +91,7 @@ show(
     "a state-space fit of albacore",
     lambda catch: jf.assess(data.with_values(catch=catch), diagnostics="none").objective,
     np.ones((4096, len(data.catch))),
-    lambda found: "a line search's trial, a Newton step and a gradient take {}, {} and {}".format(*found.values()),
+    lambda found: "{} for a trial, {} for a Newton step and {} for the gradient".format(*found.values()),
     (loops, "platform", lambda: "cpu"),
 )
 show(
@@ -112,6 +109,7 @@ show(
     np.ones(1_000_000),
     lambda found: f"{found['main'] / MOST_STEPS:.0f} for each adaptive step",
     (adaptive, "UnrolledTsit5", diffrax.Tsit5),
+    "with diffrax's own loop over the stages",
 )
 show(
     "a North Sea equilibrium",
