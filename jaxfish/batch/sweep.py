@@ -27,7 +27,7 @@ from jaxfish.core.tracing import is_traced
 if TYPE_CHECKING:
     from distributed import Client
 
-_MEMORY = 2e9
+_MEMORY = 2e9  # Known by identity, so that a caller's own 2e9 holds on a GPU too, and the signature stays as released.
 _WORTH_COUNTING = 1e9  # In bytes. XLA is asked what a chunk needs only where the estimate is above this.
 
 

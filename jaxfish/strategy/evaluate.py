@@ -35,9 +35,9 @@ from jaxfish.strategy.setup import AS_FITTED, Case, Loop, Options
 if TYPE_CHECKING:
     from distributed import Client
 
-# A batch of refits costs an H200 about 2.5 s however small it is, in which 16 cores do some 3000 of them.
-_SHOWN = ("biomass", "spawning", "catch", "quota", "profit", "mixed")
+# At commit 4bce736 a batch of refits cost an H200 2.5 s however small it was, in which 16 cores do some 3000.
 _WIDTH_OF_A_REFIT = 8
+_SHOWN = ("biomass", "spawning", "catch", "quota", "profit", "mixed")
 
 
 def evaluate(

@@ -2,7 +2,7 @@
 
 At a node, A is the slope of the mean in the state before, S the variance of the noise, and V the precision that the
 observations from there on give the state. Nothing inverts A or S, so an age shift and vanishing noise are both safe.
-Each loop stops at the chain's own length, and so none of them can be differentiated in reverse.
+On a CPU each loop stops at the chain's own length, and so none of them can be differentiated in reverse.
 """
 
 from typing import NamedTuple
