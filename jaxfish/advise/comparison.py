@@ -16,7 +16,7 @@ from jaxfish.core import doors
 from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.errors import InputError, listing
 from jaxfish.core.observations import Observations
-from jaxfish.core.plain import Json, Keywords
+from jaxfish.core.plain import Document, Json, Keywords
 from jaxfish.core.runtime import cores
 from jaxfish.core.series import in_chosen_years
 from jaxfish.core.tracing import is_traced
@@ -80,7 +80,7 @@ class Comparison(Assessments):
             for reason, names in reasons.items()
         )
 
-    def rows(self) -> list[Keywords]:
+    def rows(self) -> list[Document]:
         """The rows of `to_frame`: one for each run, with its estimates, status, advice and failed checks."""
         groups, rows = self.objective_groups, []
         for (name, one), row in zip(self.items(), super().rows(), strict=True):

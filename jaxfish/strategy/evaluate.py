@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jaxfish.core.arrays import Condition
 from jaxfish.core.domains import NONNEGATIVE, SHARE
@@ -174,8 +174,7 @@ def score(loop: Loop, key: PRNGKeyArray, running: Running) -> Evaluation:
 def _attempt(world: World, rule: Plan, key: PRNGKeyArray) -> tuple[Evaluation, Condition]:
     if (size := block_size(world)) is None:
         return _score(world, rule, key)
-    scored = _scored(world, rule, *in_blocks(world, rule, key, size))
-    return scored, scored.status != "too_fast"
+    return _and_if_followed(_scored(world, rule, *in_blocks(world, rule, key, size)))
 
 
 @eqx.filter_jit
@@ -184,8 +183,11 @@ def members_of(world: World, rule: Plan, key: PRNGKeyArray) -> Member:
 
 
 @eqx.filter_jit
-def _score(world: World, rule: Plan, key: PRNGKeyArray) -> tuple[Evaluation, Bool[Array, ""]]:
-    scored = _scored(world, rule, *world.run(rule, world.draw_noise(key, rule)))
+def _score(world: World, rule: Plan, key: PRNGKeyArray) -> tuple[Evaluation, Condition]:
+    return _and_if_followed(_scored(world, rule, *world.run(rule, world.draw_noise(key, rule))))
+
+
+def _and_if_followed(scored: Evaluation) -> tuple[Evaluation, Condition]:
     return scored, scored.status != "too_fast"
 
 

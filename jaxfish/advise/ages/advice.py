@@ -19,7 +19,7 @@ from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.draws import Draws
 from jaxfish.core.errors import InputError, require_number
 from jaxfish.core.limits import LIMITS
-from jaxfish.core.plain import Document, Keywords
+from jaxfish.core.plain import Document
 from jaxfish.core.tracing import is_traced, namespace, on_host
 from jaxfish.estimate.intervals import Estimate
 from jaxfish.solve.per_recruit import PerRecruit
@@ -133,14 +133,15 @@ def advise(
     basis = basis_of(data, history, years, Chance(np.random.default_rng(1), _DRAWS, balanced=True))
     interim = (years >= first_open) & (years < asked.year) & (asked.interim_catch is not None)
     each = 0.0 if asked.interim_catch is None else asked.interim_catch / (asked.year - first_open)
-    options: Keywords = {
+    options: dict[str, tuple[int, Numeric]] = {
         "no fishing": (_F_BAR, 0.0),
         "current F": (_F_BAR, history.f[-1] @ f_bar_weights(data)),
         "current catch": (_CATCH, reported_catch(data)[first_open - 1 - data.first_year]),
         "target F": (_F_BAR, f_target),
         "SSB to Blim": (_NEXT_SSB, b_lim),
         "SSB to Btrigger": (_NEXT_SSB, trigger),
-    } | {f"catch {catch:.10g}": (_CATCH, catch) for catch in asked.catches}
+        **{f"catch {catch:.10g}": (_CATCH, catch) for catch in asked.catches},
+    }
 
     def run(kind: int, target: Numeric) -> Course:
         kinds = np.where(years == asked.year, kind, _CATCH * interim)

@@ -6,12 +6,13 @@ from jaxfish.advise.advice import beyond_most
 from jaxfish.advise.ages.advice import RULE, Management, Reference
 from jaxfish.advise.ages.forecast import rounded
 from jaxfish.advise.ages.history import RECENT, RECRUIT_YEARS, History, biology_in, last_catch_year, reported_catch
+from jaxfish.advise.ages.long_term import MAX_RISK
 from jaxfish.core.catch_at_age import CatchAtAge
 from jaxfish.core.plain import Document
 from jaxfish.estimate.catch_at_age.result import AgeFit
 from jaxfish.stocks.age_structured import CURVES
 
-_POOR_RECRUITS, _OTHER_BIOLOGY, _OTHER_CATCH, _MOST_RISK = 0.75, 0.15, 0.2, 0.05
+_POOR_RECRUITS, _OTHER_BIOLOGY, _OTHER_CATCH = 0.75, 0.15, 0.2
 
 
 def assumptions(asked: Management) -> list[str]:
@@ -52,8 +53,8 @@ def _of_the_risk(advice: Document) -> list[str]:
     """The rule limits the long-term risk alone."""
     risk = advice["options"][RULE]["risk"]
     words = f"Under the advice, the risk that the spawning biomass is below Blim in {advice['year'] + 1} is {risk:.1%}."
-    return [f"{words} That is above {_MOST_RISK:.0%}, so consider a smaller catch option."] * (
-        risk > _MOST_RISK and advice["catch"] > 0
+    return [f"{words} That is above {MAX_RISK:.0%}, so consider a smaller catch option."] * (
+        risk > MAX_RISK and advice["catch"] > 0
     )
 
 

@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 _CORRELATION = Domain("above -1 and below 1", -1.0, 1.0, closed=False)
 _POINTS, _HALVINGS = 41, 12
+MAX_RISK = 0.05
+"""The chance of falling below Blim that is usually accepted as precautionary."""
 _LEAST_SHARE, _MOST_F = 0.01, 3.0  # The curves end at this share of the spawners, or this F at some age.
 
 
@@ -80,7 +82,7 @@ def long_term(
     *,
     key: PRNGKeyArray,
     b_lim: ArrayLike | None = None,
-    max_risk: ArrayLike = 0.05,
+    max_risk: ArrayLike = MAX_RISK,
     process_error: ArrayLike | None = None,
     autocorrelation: ArrayLike | None = None,
     years: int = 200,
