@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
@@ -13,13 +14,16 @@ from jaxtyping import Float
 from jaxfish.advise.assessment import Assessment, Source
 from jaxfish.advise.screening import fit_diagnostics
 from jaxfish.core import doors
+from jaxfish.core.arrays import Condition
 from jaxfish.core.domains import NONNEGATIVE, as_floats
-from jaxfish.core.errors import InputError, require_choice, require_number
-from jaxfish.core.observations import Observations
-from jaxfish.core.parameters import Prior, checked_prior
+from jaxfish.core.errors import InputError, listing, require_choice
+from jaxfish.core.maths import all_nan_where
+from jaxfish.core.observations import Observations, known, usable, values_of
+from jaxfish.core.parameters import Prior, checked_prior, traced_or_number
 from jaxfish.core.status import Status
+from jaxfish.core.tracing import choose, is_traced, namespace
 from jaxfish.estimate.fit import fit, require_observations
-from jaxfish.estimate.intervals import Estimate, exactly
+from jaxfish.estimate.intervals import Estimate, exactly, number
 from jaxfish.estimate.observation_error.batches import scan_last_pulse
 from jaxfish.estimate.observation_error.model import pulse_names
 from jaxfish.estimate.observation_error.setup import Options, set_up
@@ -85,27 +89,33 @@ def deplete(
         priors: (median, log standard deviation) for any estimate.
         correction: Whether a regression takes Ricker's half-step correction.
         target: An escapement to leave. The advice then gives the effort that remains.
+
+    It works under `jit`, `vmap` and `grad`, except with `scan_pulse`. It then has no warnings, and the advice is NaN
+    where the fit failed.
     """
     require_observations(data)
     require_choice("method", method, ("continuous", "leslie", "delury"))
     NONNEGATIVE.require("natural_mortality", as_floats(natural_mortality))
-    target = None if target is None else require_number("target", target)
+    target = None if target is None else traced_or_number("target", target)
     if data.effort is None:
         raise InputError("A depletion needs effort beside the catch. Name its column with --effort.")
     data = data.without_indices()
     data.abundance()  # Refuses catch without effort.
-    usable = int((np.asarray(data.effort) > 0).sum())
-    if usable < 3:
-        raise InputError(f"A depletion needs 3 or more rows with effort, but there are {usable}. Add more rows.")
+    fished = int((np.asarray(known(data).effort) > 0).sum())
+    if fished < 3:
+        raise InputError(f"A depletion needs 3 or more rows with effort, but there are {fished}. Add more rows.")
     exponents = {"b": _fixed("b", b), "effort_exponent": _fixed("effort_exponent", effort_exponent)}
     given = {"b": b, "natural_mortality": natural_mortality, "effort_exponent": effort_exponent, "pulses": list(pulses)}
     given |= {"method": method, "scan_pulse": scan_pulse, "priors": priors, "correction": correction, "target": target}
+    if scan_pulse and is_traced((values_of(data), given)):
+        raise InputError("scan_pulse chooses a row, so it cannot be traced. Run it once, and give that row in pulses.")
+    held = exponents["b"], exponents["effort_exponent"], natural_mortality
     if method == "continuous":
         if correction:
             raise InputError("correction is for the leslie and delury methods. The continuous one has it built in.")
         model = _model(data, exponents, natural_mortality, priors or {})
         result = _continuous(data, model, list(pulses), scan_pulse, target)
-    elif set(exponents.values()) != {1} or natural_mortality or len(pulses) or scan_pulse or priors:
+    elif is_traced(held) or held != (1, 1, 0) or len(pulses) or scan_pulse or priors:
         raise InputError(f"{method} has b = 1, and no M, exponent, pulses or priors. For those, use continuous.")
     else:
         result = _classical(data, method, correction, target)
@@ -114,11 +124,11 @@ def deplete(
 
 def _fixed(name: str, given: str | float) -> float | None:
     """A setting's value, or None if it is free."""
-    if given == "free":
+    if isinstance(given, str) and given == "free":
         return None
-    if name == "b" and given in (0, "0"):
+    if name == "b" and not is_traced(given) and given in (0, "0"):
         raise InputError("With b = 0, catch per effort says nothing of abundance. Give a b above 0, or free it.")
-    return require_number(f'{name}, unless it is "free",', given)
+    return traced_or_number(f'{name}, unless it is "free",', given)
 
 
 class _Model(NamedTuple):
@@ -135,12 +145,13 @@ def _model(data: Observations, exponents: dict[str, float | None], mortality: fl
     if "natural_mortality" in priors:
         free.append("natural_mortality")
         mortality = checked_prior("natural_mortality", priors["natural_mortality"])[0]
-    if mortality and not data.step_known:
+    if (is_traced(mortality) or mortality) and not data.step_known:
         raise InputError("Natural mortality is per year, but the length of a row is unknown. Give it with --step.")
-    start = 2 * data.catch.sum() or 1.0
-    stock = SeasonalStock(start, mortality, 1.0, exponents["b"] or 1.0, reference=start)
+    start = 2 * known(data).catch.sum() or 1.0
+    b, effort_exponent = (1.0 if value is None else value for value in exponents.values())
+    stock = SeasonalStock(start, mortality, 1.0, b, reference=start)
     priors = {"q" if name == "catchability" else name: prior for name, prior in priors.items()}
-    return _Model(stock, free, exponents["effort_exponent"] or 1.0, priors)
+    return _Model(stock, free, effort_exponent, priors)
 
 
 def _pulse_times(data: Observations, rows: Sequence[int]) -> list[float]:
@@ -177,26 +188,21 @@ def _continuous(data: Observations, model: _Model, rows: list[int], scan: bool, 
         rows.append(scanned["row"][scanned["objective"].argmin()])
         cautions.append(f"The scan put a pulse on row {rows[-1]}. Some row always fits best, and intervals ignore it.")
     fitted = fit(data=data, index_timing=_MIDDLE, pulses=_pulse_times(data, rows), **model._asdict())
-    known = {"b": exactly(model.stock.b, fitted.ok)} | fitted.estimates
+    found = {"b": exactly(model.stock.b, fitted.ok)} | fitted.estimates
     names = ["abundance", "catchability", "b", *model.free, *pulse_names(len(rows)), "escapement"]
-    estimates = {name: known[name] for name in names}
-    warnings = (*[_NO_DEPLETION] * (not fitted.ok and _never_falls(data)), *fitted.warnings, *cautions)
-    advice = _no_advice()
-    if fitted.ok:
-        exponent = known["effort_exponent"].value if "effort_exponent" in known else model.effort_exponent
-        advice = _advice(fitted.stock, data, known["escapement"].value, exponent, target)
-    diagnostics = fit_diagnostics(fitted) | diagnostics
-    return Depletion(
-        data.name,
-        "continuous",
-        fitted.objective,
-        estimates,
-        warnings,
-        diagnostics,
-        advice,
-        Source(data, {}, fitted),
-        status=fitted.status,
-    )
+    estimates, status = {name: found[name] for name in names}, fitted.status
+    advice, warnings = _no_advice(), ()
+    if (traced := is_traced((fitted, target))) or fitted.ok:
+        exponent = found["effort_exponent"].value if "effort_exponent" in found else model.effort_exponent
+        advice = _advice(fitted.stock, data, found["escapement"].value, exponent, target)
+    if traced:
+        status = choose(_unusable(target), Status.named("bad_input"), status)
+        estimates, advice = OrderedDict(estimates), all_nan_where(advice, jnp.logical_not(status.ok))
+    else:
+        warnings = (*[_NO_DEPLETION] * (not fitted.ok and _never_falls(data)), *fitted.warnings, *cautions)
+        diagnostics = fit_diagnostics(fitted) | diagnostics
+    findings = estimates, warnings, diagnostics, advice
+    return Depletion(data.name, "continuous", fitted.objective, *findings, Source(data, {}, fitted), status=status)
 
 
 def _never_falls(data: Observations) -> bool:
@@ -206,38 +212,42 @@ def _never_falls(data: Observations) -> bool:
 
 def _classical(data: Any, method: str, correction: bool, target: float | None) -> Depletion:
     line = regress(data, data.effort, method, correction)
-    total, depleted = float(data.catch.sum()), line.catchability.low > 0
+    xp, total = namespace(line), data.catch.sum()
     estimates = {
         "abundance": line.abundance,
         "catchability": line.catchability,
         "b": Estimate(1.0, 1.0, 1.0),
-        "escapement": Estimate(*(float(np.maximum(value - total, 0)) for value in line.abundance)),
+        "escapement": Estimate(*(number(xp.maximum(value - total, 0)) for value in line.abundance)),
     }
-    warnings, advice = [], _no_advice()
-    if not depleted:
-        warnings.append(_NO_DEPLETION)
-    elif line.abundance.value <= total:
-        warnings.append(f"The line gives fewer fish than the {total:g} that were caught. Try --method continuous.")
-    if warnings:
-        estimates = {name: Estimate(value, math.nan, math.nan) for name, (value, _, _) in estimates.items()}
-    else:
+    depleted = line.catchability.low > 0
+    unidentified = xp.logical_not(depleted) | (line.abundance.value <= total)
+    status = Status.first(bad_input=~usable(data) | _unusable(target), unidentified=unidentified)
+    warnings, advice = (), _no_advice()
+    if is_traced(status) or status.ok:
         stock = SeasonalStock(line.abundance.value, 0.0, line.catchability.value)
         advice = _advice(stock, data, estimates["escapement"].value, 1.0, target)
-    status = Status.named("unidentified" if warnings else "ok")
+    if is_traced(status):
+        estimates, advice = all_nan_where((OrderedDict(estimates), advice), ~status.ok)
+    elif status.ok:
+        warnings = *_gaps(data), *data.warnings
+    else:
+        few = f"The line gives fewer fish than the {total:g} that were caught. Try --method continuous."
+        warnings = few if depleted else _NO_DEPLETION, *data.warnings
+        estimates = {name: Estimate(value, math.nan, math.nan) for name, (value, _, _) in estimates.items()}
     diagnostics = {"abundance_se": line.abundance_se, "correction": correction}
-    notes = (*warnings, *data.warnings)
-    return Depletion(
-        data.name,
-        method,
-        line.objective,
-        estimates,
-        notes,
-        diagnostics,
-        advice,
-        Source(data, {}, None),
-        line,
-        status=status,
-    )
+    findings = estimates, warnings, diagnostics, advice
+    return Depletion(data.name, method, line.objective, *findings, Source(data, {}, None), line, status=status)
+
+
+def _gaps(data: Observations) -> list[str]:
+    starts = data.ends[:-1][data.time[1:] - data.ends[:-1] > data.step / 2]
+    words = f"No catch is given at the times {listing(starts)}, which count as closed."
+    return [f"{words} If fish were taken then, the abundance is too low, so give that catch."] * bool(len(starts))
+
+
+def _unusable(target: float | None) -> Condition:
+    """A traced target that is out of range has become NaN."""
+    return np.False_ if target is None else namespace(target).isnan(target)
 
 
 def _no_advice() -> dict[str, float | None]:
@@ -251,13 +261,16 @@ def _advice(
     advice = _no_advice() | {"escapement": escapement, "target": target}
     if target is None:
         return advice
-    if target >= escapement:
+    if not is_traced((target, escapement)) and target >= escapement:
         return advice | {"effort": 0.0, "catch": 0.0}
 
-    each_row = float(data.effort[data.effort > 0][-5:].mean())
-    now = SeasonalStock(escapement, stock.natural_mortality, stock.catchability, stock.b, stock.reference)
-    fishery = ConstantEffort(each_row**exponent / data.step)
-    f = coupling.meet(now, fishery, jnp.zeros(()), now.guess(), None).mortality
-    years = float(now.time_to("effort", f, target / escapement))
-    catch = float(simulate(now, fishery, years=years, save_every=years).catch[-1])
-    return advice | {"effort": each_row * years / data.step, "catch": catch}
+    each_row = data.effort[np.asarray(known(data).effort) > 0][-5:].mean()
+    left = jnp.maximum(escapement, target)  # So that no time is left where the target has been passed.
+    now = SeasonalStock(left, stock.natural_mortality, stock.catchability, stock.b, stock.reference)
+    effort = each_row**exponent / data.step
+    f = coupling.meet(now, ConstantEffort(effort), jnp.zeros(()), now.guess(), None).mortality
+    years = now.time_to("effort", f, target / left)
+    # The length of a run cannot be traced, so the rates are scaled to make this time one year.
+    scaled = dataclasses.replace(now, natural_mortality=now.natural_mortality * years)
+    catch = simulate(scaled, ConstantEffort(effort * years), years=1, save_every=1).catch[-1]
+    return advice | {"effort": number(each_row * years / data.step), "catch": number(catch)}

@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -158,3 +160,60 @@ def test_no_depletion_estimate_depends_on_the_unit(method):
         scaled = jf.deplete(data.with_values(catch=unit * data.catch), method=method, target=3000 * unit)
         assert np.divide(scaled.estimates["abundance"], unit) == approx(plain.estimates["abundance"], rel=1e-4)
         assert scaled.status == plain.status and scaled.advice["effort"] == approx(plain.advice["effort"], rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["leslie", "delury", pytest.param("continuous", marks=pytest.mark.slow)])
+def test_a_compiled_batch_of_seasons_is_a_loop_and_a_bad_member_gets_a_status(method):
+    data, _ = simulated(noise=0.05)
+    catches = data.catch * np.random.default_rng(1).lognormal(0, 0.05, (5, 40))
+    catches[2], catches[3, 5], targets = EFFORT * np.linspace(10, 20, 40), -1, np.array([2000, 9000, 2000, 2000, -1.0])
+
+    def one(catch, target):
+        return jf.deplete(data.with_values(catch=catch), method=method, target=target)
+
+    def figures(result):
+        return np.array([*result.estimates["abundance"], result.advice["effort"], result.advice["catch"]]).T
+
+    batch = jax.jit(jax.vmap(one))(catches, targets)
+    found = figures(batch)
+    assert list(batch.status.name) == ["ok", "ok", "unidentified", "bad_input", "bad_input"]
+    np.testing.assert_allclose(found[:2], [figures(one(catches[i], targets[i])) for i in range(2)], rtol=1e-6)
+    assert found[0, -1] > 0 and not found[1, -2:].any() and np.isnan(found[2:, -2:]).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "settings"),
+    [
+        ("leslie", {}),
+        ("delury", {}),
+        pytest.param("continuous", {"b": 0.8, "natural_mortality": 0.3}, marks=pytest.mark.slow),
+    ],
+)
+def test_the_abundance_and_the_advice_have_the_gradients_of_finite_differences(method, settings):
+    data, _ = simulated(noise=0.05)
+    start = np.array([1.0, 1.0, 2000.0, *settings.values()])
+
+    def figures(x):
+        tilted = data.with_values(catch=data.catch * x[0] ** np.linspace(1, 0, 40), effort=data.effort * x[1])
+        given = dict(zip(settings, x[3:], strict=True))
+        result = jf.deplete(tilted, method=method, target=x[2], **given)
+        return jnp.array([*values(result, "abundance"), result.advice["effort"], result.advice["catch"]])
+
+    differences = np.array([figures(start + step) - figures(start - step) for step in np.diag(1e-4 * start)]) / 2e-4
+    np.testing.assert_allclose(jax.jit(jax.jacrev(figures))(start) * start, differences.T, rtol=1e-4, atol=1e-2)
+
+
+def test_a_scan_for_a_pulse_says_that_it_cannot_be_traced():
+    data, _ = simulated()
+    with pytest.raises(jf.InputError, match="give that row in pulses"):
+        jax.jit(lambda catch: jf.deplete(data.with_values(catch=catch), scan_pulse=True))(data.catch)
+
+
+@pytest.mark.parametrize("method", ["leslie", "delury"])
+def test_a_regression_says_that_it_takes_a_missing_catch_for_a_closure(method):
+    data, _ = simulated()
+    row = np.arange(40) == 5
+    closed = jf.deplete(data.with_values(catch=data.catch * ~row, effort=data.effort * ~row), method=method)
+    missing = jf.deplete(data.with_values(catch=np.where(row, np.nan, data.catch)), method=method)
+    assert values(missing, "abundance") == approx(values(closed, "abundance"), rel=1e-12)
+    assert "count as closed" in missing.warnings[0] and not closed.warnings
