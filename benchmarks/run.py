@@ -51,7 +51,7 @@ def section(name, hardware):
     done = subprocess.run([sys.executable, script], stdout=subprocess.PIPE, text=True)
     print(f"{name}, in {time.perf_counter() - start:.0f} s:\n{done.stdout}", flush=True)
     method = ast.get_docstring(ast.parse(script.read_text()))
-    return done.returncode, f"{method}\n\n{hardware}\n\n```text\n{done.stdout.strip()}\n```\n"
+    return done.returncode, f"{method}\n\n{hardware}\n\n```text\n{done.stdout.rstrip()}\n```\n"
 
 
 parser = argparse.ArgumentParser(description=__doc__)
