@@ -66,6 +66,7 @@ nav:
   - Reference:
       - api.md
       - api-topics.md
+      - api-results.md
   - About:
       - published.md
       - benchmarks.md

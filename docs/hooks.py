@@ -19,6 +19,11 @@ def signature(name: str, value: Callable[..., object]) -> str:
     return f"```python\n{textwrap.fill(call, 100, subsequent_indent='    ', break_on_hyphens=False)}\n```\n\n"
 
 
+def description(name: str, value: Callable[..., object]) -> str:
+    """Nor can mkdocstrings see the docstring of a function that another function made."""
+    return f"{inspect.getdoc(value)}" if "<locals>" in value.__qualname__ else f"::: jaxfish.{name}"
+
+
 def reference(topics: bool) -> str:
     """A heading, a signature and a docstring for each public name of the package, or of its topics."""
     names = {name: getattr(jf, name) for name in jf.__all__}
@@ -26,7 +31,7 @@ def reference(topics: bool) -> str:
     if topics:
         names = {f"{topic}.{name}": getattr(one, name) for topic, one in modules.items() for name in one.__all__}
     return "\n".join(
-        f"## `{name}` {{#{name}}}\n\n{signature(name, names[name])}::: jaxfish.{name}\n"
+        f"## `{name}` {{#{name}}}\n\n{signature(name, names[name])}{description(name, names[name])}\n"
         for name in sorted(names, key=str.lower)
     )
 

@@ -61,6 +61,16 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+def test_the_reference_describes_what_each_function_returns():
+    names = [getattr(jf, name) for name in jf.__all__]
+    names += [getattr(topic, name) for topic in names if inspect.ismodule(topic) for name in topic.__all__]
+    returned = {inspect.signature(one).return_annotation for one in names if inspect.isfunction(one)}
+    paths = {f"{one.__module__}.{one.__name__}" for one in returned - set(names) if inspect.isclass(one)}
+    ours = {path for path in paths if path.startswith("jaxfish.")}
+    described = set(re.findall(r"::: (.*)", (ROOT / "docs" / "api-results.md").read_text()))
+    assert ours and not ours - described
+
+
 def public():
     """A line for each public name, method and flag."""
 

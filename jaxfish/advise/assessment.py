@@ -73,7 +73,7 @@ class Source:
 
 
 class Assessment(Result):
-    """A model fitted, checked and turned into advice.
+    """The result of `assess`: a fitted model, its checks and the advice.
 
     Attributes:
         name: The stock's name.
@@ -82,7 +82,7 @@ class Assessment(Result):
         estimates: Parameters, reference points and the last status, each with its 95% interval.
         warnings: Why the fit failed, if it did, and then anything else that a user should know.
         diagnostics: The `checks`, each with whether it `passed`, and the figures behind them.
-        advice: Next year's `catch` and how it was set. All None unless the status is "ok".
+        advice: Next year's `catch` and how it was set. Every entry is None unless the status is "ok".
         fit: The fit itself, or None for a stock in a batch whose data could not be used.
     """
 

@@ -32,11 +32,11 @@ class AdviceRule(Model):
     1 - `f_fractile` point. A lower fractile of any kind is more cautious.
 
     Attributes:
-        fractile: The point of the predicted catch that is advised.
-        trigger: The B/Bmsy below which F is cut. With 0 it never is.
+        fractile: The percentile of the predicted catch that is advised, written as a share.
+        trigger: The B/Bmsy below which F is cut. With a trigger of 0, F is never cut.
         ramp_from: The B/Bmsy at which the cut reaches zero.
         limit: The B/Bmsy below which the fishery is closed.
-        f_target: F/Fmsy above the trigger.
+        f_target: The F/Fmsy that applies above the trigger.
     """
 
     fractile: Declared[Scalar] = _fractile(0.35)
@@ -58,14 +58,14 @@ class AdviceRule(Model):
         return self.ramp_from <= self.trigger
 
     def f_over_fmsy(self, b_over_bmsy: ArrayLike, b_error: ArrayLike = 0.0, f_error: ArrayLike = 0.0) -> Scalar:
-        """From the median status, and the standard errors of the logs of B/Bmsy and of F/Fmsy."""
+        """The rule's F over Fmsy, from the median status and the standard errors of log B/Bmsy and log F/Fmsy."""
         b, width = b_over_bmsy * jnp.exp(_z(self.b_fractile) * b_error), self.trigger - self.ramp_from
         ramp = jnp.maximum(b - self.ramp_from, 0.0) / jnp.where(width > 0, width, 1.0)
         share = jnp.where(b < self.limit, 0.0, jnp.where(b >= self.trigger, 1.0, ramp))
         return self.f_target * jnp.exp(_z(self.f_fractile) * f_error) * share
 
     def catch(self, median: ArrayLike, error: ArrayLike) -> Scalar:
-        """From the median catch under that F, and the standard error of its log."""
+        """The advised catch, from the median catch under the rule's F and the standard error of its log."""
         return jnp.exp(_z(self.fractile) * error) * median
 
 

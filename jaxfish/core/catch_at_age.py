@@ -50,13 +50,13 @@ class CatchAtAge(eqx.Module):
     """The data of an age-structured assessment. Get them from `read(FOLDER)`, or from `CatchAtAge.from_tables`.
 
     Attributes:
-        values: By fleet, year and age, with NaN where there is none. The first fleet is the catch in numbers.
-            An index without ages is in the first column.
-        weights: Of each value, or NaN.
+        values: The observations by fleet, year and age, with NaN where there is none. The first fleet is the catch in
+            numbers. An index without ages is in the first column.
+        weights: The weight of each observation in the likelihood, or NaN where none was given.
         listed: The years that each fleet has a row for. The model runs from the first of any to the last.
         biology: Weights, maturity and natural mortality by year and age.
         fleets: Each one's name, ages and time of year.
-        settings: Of the model. `settings.to_dict()` has them by SAM's names.
+        settings: The model's settings. `settings.to_dict()` has them by SAM's names.
         notes: How the data were read, and `files` the paths that they came from.
     """
 
@@ -85,13 +85,13 @@ class CatchAtAge(eqx.Module):
         name: str = "",
         **biology: "pd.DataFrame | pd.Series | float",
     ) -> "CatchAtAge":
-        """From DataFrames with a row a year and a column an age, or with the columns year, age and a value.
+        """Build the data from DataFrames of years by ages, or with the columns year, age and a value.
 
         Args:
-            surveys: By name. A Series by year is an index without ages.
-            survey_times: When each is taken, as a share of the year.
-            settings: By SAM's names, or the path of a settings file. `fbarRange` is required.
-            weights: Of the observations, with the columns fleet, year, age and weight.
+            surveys: Each survey's table, by name. A Series by year is an index without ages.
+            survey_times: When each survey is taken, as a share of the year.
+            settings: The model's settings by SAM's names, or the path of a settings file. `fbarRange` is required.
+            weights: The weights of the observations, as a table with the columns fleet, year, age and weight.
             biology: `stock_weight`, `catch_weight`, `maturity` and `natural_mortality`, and if need be
                 `f_before_spawning`, `m_before_spawning`, `landed_fraction`, `landed_weight` and `discard_weight`.
                 Each may also be a Series by age, or one number.
@@ -121,7 +121,7 @@ class CatchAtAge(eqx.Module):
         return self.expected & (self.values > 0)
 
     def with_values(self, values: ArrayLike | Mapping[str, ArrayLike]) -> Self:
-        """With other values, which may be traced: a whole array like `values`, or some fleets' arrays by name."""
+        """A copy with other values, which may be traced: an array like `values`, or some fleets' arrays by name."""
         if isinstance(values, Mapping):
             named = {series_named("values", name, self.fleet_names): one for name, one in values.items()}
             rows = [named[name] if name in named else self.values[i] for i, name in enumerate(self.fleet_names)]
@@ -138,7 +138,7 @@ class CatchAtAge(eqx.Module):
         return dataclasses.replace(self, values=xp.where(new > 0, new, np.nan))
 
     def with_settings(self, settings: Mapping[str, object] | str) -> Self:
-        """With some settings changed, by SAM's names. The path of a settings file replaces them all."""
+        """A copy with some settings changed, by SAM's names. The path of a settings file replaces them all."""
         given, source = (
             (self.settings.to_dict() | dict(settings), "")
             if isinstance(settings, Mapping)
@@ -148,12 +148,12 @@ class CatchAtAge(eqx.Module):
         return dataclasses.replace(self, settings=resolved(given, self.fleets, years, caught, source))._checked()
 
     def keeping(self, rows: Bool[EitherArray, "#fleets years"]) -> Self:
-        """With only these years of each fleet. No shape changes, and `rows` may be traced."""
+        """A copy with only these years of each fleet. No shape changes, and `rows` may be traced."""
         xp, listed = namespace(self, rows), self.listed & rows
         return dataclasses.replace(self, values=xp.where(listed[..., None], self.values, np.nan), listed=listed)
 
     def peeled(self, years: int) -> Self:
-        """Without each fleet's own last years."""
+        """A copy without each fleet's own last years, for a retrospective analysis."""
         if not is_traced(years):
             require_count("years", years, least=0)
         number = np.arange(self.listed.shape[1])
@@ -161,12 +161,12 @@ class CatchAtAge(eqx.Module):
         return self.keeping(number[None] <= last[:, None] - years)
 
     def without(self, *surveys: str) -> Self:
-        """With these surveys left out."""
+        """A copy with these surveys left out."""
         names = [series_named("surveys", name, self.fleet_names[1:]) for name in surveys]
         return self.keeping(~np.isin(self.fleet_names, names)[:, None])
 
     def in_years(self, first: int, last: int) -> Self:
-        """Cut to these years, both included. The biology of later years stays, for a forecast."""
+        """A copy that is cut to these years, both included. The biology of later years stays, for a forecast."""
         rows = np.flatnonzero((self.years >= first) & (self.years <= last))
         if not len(rows):
             raise InputError(f"The data are for {self.years[0]} to {self.years[-1]}, and none for {first} to {last}.")
@@ -185,7 +185,7 @@ class CatchAtAge(eqx.Module):
         )
 
     def to_dict(self) -> dict[str, Json]:
-        """As plain data that JSON can hold, with None where there is no value."""
+        """The same data in a plain form that JSON can hold, with None where there is no value."""
         arrays = {"values": self.values, "weights": self.weights} | self.biology._asdict()
         return {
             "name": self.name,

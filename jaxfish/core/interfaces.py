@@ -43,7 +43,7 @@ class View(eqx.Module):
         growth_rate: Production per biomass as biomass vanishes, on a stock that has such a limit.
         at_edges: Whether `available` is read at each bin's upper edge, and not at its centre.
         weights: The body mass of each age, on a stock that has ages.
-        selectivity: The stock's own, for a fishery that gives no pattern.
+        selectivity: The stock's own selectivity, for a fishery that gives no pattern.
     """
 
     biomass: ByCompartment

@@ -128,17 +128,17 @@ class Observations:
 
     @property
     def lengths(self) -> np.ndarray:
-        """Of each catch period, in years. Each is a whole number of `step`s."""
+        """The length of each catch period, in years. Each is a whole number of `step`s."""
         return np.full(len(self.time), self.step) if self._lengths is None else self._lengths
 
     @property
     def ends(self) -> np.ndarray:
-        """Of each catch period."""
+        """The time at which each catch period ends."""
         return self.time[0] + self.periods() * self.step + self.lengths
 
     @property
     def catch_rate(self) -> Any:
-        """In each period, per year."""
+        """The catch per year in each period."""
         return self.catch / self.lengths
 
     def with_values(

@@ -158,15 +158,15 @@ class Outcome(Result):
 
     Attributes:
         biomass: Biomass, in the user's unit.
-        spawning_biomass: Its mature part.
+        spawning_biomass: The mature part of the biomass.
         mortality: Fishing mortality, per year.
         yield_rate: Catch per year.
         production: Production, in biomass per year.
         effort: The effort in use, or None for a fishery that does not work by effort.
         sizes: Body mass in grams, or None for a stock without sizes.
-        width: Each bin's step in log mass, likewise. An amount over it is a density.
-        state: The stock's whole state (the last, in a trajectory).
-        fishery_state: The fishery's own state (likewise).
+        width: Each bin's step in log mass, or None without sizes. An amount divided by it is a density.
+        state: The stock's whole state. In a trajectory it is the last one.
+        fishery_state: The fishery's own state. In a trajectory it is the last one.
     """
 
     biomass: Array
@@ -326,7 +326,7 @@ class Outcome(Result):
 
 
 class Trajectory(Outcome):
-    """A run through time. Each array of `Outcome` gains a leading time axis.
+    """A run through time. It also has the attributes of an `Outcome`, whose arrays gain a leading time axis.
 
     Attributes:
         times: Years since the start, both ends included.
@@ -375,7 +375,7 @@ class Trajectory(Outcome):
 
 
 class Equilibrium(Outcome):
-    """A steady state.
+    """A steady state. It also has the attributes of an `Outcome`, such as `biomass` and `yield_rate`.
 
     Attributes:
         stable: Whether the stock and the fishery return to it after any small disturbance.

@@ -29,8 +29,8 @@ def economic_optimum(
 
     Args:
         stock: The stock.
-        price: Per unit of biomass.
-        cost: Per unit of effort and year.
+        price: The price of a unit of biomass.
+        cost: The cost of a unit of effort for a year.
         discount: The continuous discount rate per year.
 
     The result's `value` is the profit per year. Its status is "collapsed" where extinction pays best.

@@ -36,7 +36,7 @@ class Transition(Result):
         time: Years until biomass is within the tolerance of its new level.
         catch: The catch up to then.
         start: The old equilibrium.
-        end: The new one.
+        end: The new equilibrium.
     """
 
     time: Array

@@ -92,7 +92,7 @@ def fit(
         fishery: For a `Community`, the fishing that the data were taken under. By default, effort 1 on every gear.
         error: For a `Community`, the log standard deviation of the data. By default it comes from the residuals.
         fixed: For the state-space methods, values for a q or a standard deviation, such as {"sc": 0.1}.
-        added_error: For "annual-state-space", as in `assess`, and `shared` likewise.
+        added_error: This and `shared` are for "annual-state-space", and are as in `assess`.
         forcing: As for `simulate`, from the first year of the catches. Rows that are labelled with years are matched
             to those of the data. The unfished stock and the reference points are those without the forcing.
         progress: For a `Community`, as in `optimize`.

@@ -19,7 +19,7 @@ Limits = Float[EitherArray, "2 *quantities"]
 
 
 class Estimate(NamedTuple):
-    """A value and its interval. An open limit is 0 or infinite; both are NaN if the fit failed."""
+    """A `value`, with its `low` and `high` limits. An open limit is 0 or infinite; both are NaN if the fit failed."""
 
     value: float
     low: float

@@ -39,7 +39,7 @@ class Posterior(Result):
 
     Attributes:
         samples: For each estimate, an array shaped (chains, draws).
-        r_hat: The split R-hat of each, from its ranks, and `effective_size` likewise.
+        r_hat: The split R-hat of each estimate, from its ranks. `effective_size` has its effective sample size.
         diverging: Whether each draw's trajectory diverged.
     """
 

@@ -68,7 +68,7 @@ class Fit(Result):
         estimates: The free parameters and what follows from them, each with its interval.
         objective: The negative log density of the logs of the data and of the priors.
         indices: Each index's observed and predicted values.
-        covariance: Of the free parameters, on the log scale (logit for a share). NaN unless `ok`.
+        covariance: The covariance of the free parameters, on the log scale (logit for a share). It is NaN unless `ok`.
         level: The intervals' confidence level.
     """
 
@@ -138,7 +138,7 @@ class Fit(Result):
 
     @abc.abstractmethod
     def plot(self, ax: "Panels | None" = None) -> "Figure":
-        """The model beside the data."""
+        """Draw the model beside the data."""
 
     @abc.abstractmethod
     def _findings(self) -> Sequence[str | None]:

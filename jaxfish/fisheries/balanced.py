@@ -14,7 +14,7 @@ class Balanced(Fishery):
     """F = intensity times a measure of each compartment, and never below zero.
 
     Attributes:
-        intensity: Per unit of biomass for "production", and a pure number for the others.
+        intensity: The constant of proportion. It is per unit of biomass for "production", and otherwise has no unit.
         by: "production" (mass per year), "productivity" (production per biomass) or "growth_rate"
             (productivity at vanishing biomass).
         where: The share of that F which each compartment meets. [1, 0, 0] fishes the first of three alone,

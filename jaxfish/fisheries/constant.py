@@ -44,7 +44,7 @@ class ConstantCatch(Fishery, Rule):
 
     Attributes:
         rate: Biomass per year: one total, taken with the same F everywhere, or one for each species or compartment.
-        selectivity: What shares a total out by size, as for `ConstantF`.
+        selectivity: How a total catch is shared among sizes, as for `ConstantF`.
     """
 
     holds: ClassVar[Held | None] = "catch"

@@ -53,15 +53,15 @@ class Fishers(Fishery):
     by moving: open access, with a total area under effort of `count` times `area`.
 
     Attributes:
-        count: How many fish.
+        count: The number of fishers.
         min_size: The least body mass that they may aim at, in grams. A net's tail reaches below it.
-        capacity: The most that the arrays hold. Runs with one capacity share a compiled program, and can be
+        capacity: The most fishers that the arrays can hold. Runs with one capacity share a compiled program, and can be
             batched over `count`. By default it is the count.
         rule: "random", "informed", "incremental", "imitating", or your own function of (me, scene, draws).
-        area: Under one net's curve, per year.
+        area: The area under one net's curve of effort, per year.
         spread: That curve's standard deviation in log mass.
         variation: The log standard deviation of area and of spread among the fishers.
-        price: Of a unit of catch: one number, one for each bin, or a function of body mass.
+        price: The price of a unit of catch: one number, one for each bin, or a function of body mass.
         step: The standard deviation of a small change of target, in log mass, for the rules that make one.
         decide_every: Years between decisions.
     """
@@ -156,7 +156,7 @@ class Fishers(Fishery):
         return self._aimed(own, low + draws[0] * (high - low), view)
 
     def carry_on(self, earlier: Own, fresh: _State, view: View) -> _State:
-        """Those who were there keep their targets, and their nets if these are still unequal."""
+        """Continue an earlier run. Its fishers keep their targets, and their nets if these are still unequal."""
         if not isinstance(earlier, Fleet):
             return fresh
         shared = min(len(earlier.target), len(fresh.log_size))

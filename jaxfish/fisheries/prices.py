@@ -24,7 +24,7 @@ class Price(_PowerLaw):
     Attributes:
         per_unit: The price of a unit of catch, when the catch rate is at the reference.
         exponent: Below 1, the price falls as supply grows.
-        reference: A catch per year.
+        reference: The catch per year at which `per_unit` is given.
     """
 
 
@@ -34,5 +34,5 @@ class Cost(_PowerLaw):
     Attributes:
         per_unit: The cost of a unit of effort for a year, when effort is at the reference.
         exponent: Below 1, there are economies of scale.
-        reference: An effort.
+        reference: The effort at which `per_unit` is given.
     """

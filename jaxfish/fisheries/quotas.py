@@ -148,7 +148,7 @@ class Quotas(Mixed):
     each gear.
 
     Attributes:
-        quota: By the name of the species. One that is left out has no quota, and stops no gear.
+        quota: The catch per year, by the name of the species. One that is left out has no quota, and stops no gear.
         effort: As for `ConstantEffort`: what each gear uses if no quota stops it. It never uses more.
         stop: "first" stops a gear when any quota of a species that it takes is exhausted, so none is exceeded. "last"
             stops it when they all are, and what it takes above a quota counts as catch.

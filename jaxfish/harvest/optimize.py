@@ -71,18 +71,18 @@ def optimize(
         objective: "yield", "profit", or a function of an `Equilibrium` or a `Trajectory`, to maximize.
         bounds: (low, high) for any free field or element. Each may be None, or an array of the field's shape.
         min_biomass: The least share of unfished biomass, for each species or level. In a run, at its end.
-        min_spawning: The same for spawning biomass.
+        min_spawning: The least share of unfished spawning biomass, in the same way.
         constraints: Functions of the same result, by name, whose values must be 0 or more.
         price: A `Price`, or a number for each unit of biomass, for "profit".
         cost: A `Cost`, or a number for each unit of effort and year, for "profit".
-        smoothness: Times the sum of squared steps along each free array, it is taken off the objective.
+        smoothness: The weight of a penalty on the sum of squared steps along each free array.
         years: Optimize a run of this length. A series with a value for each year sets it by default.
         discount: The continuous discount rate per year, in a run.
         max_change: The most by which a series may change in one step, as a share of its last value.
         initial: Where a run starts, as for `simulate`. By default, where a fit's data end.
-        draws: How many to take from a fit.
+        draws: The number of stocks to draw from a fit.
         max_risk: The share of the draws in which each constraint may fail.
-        key: For those draws, where it has a fixed default, and for a random fishery or stock in a run.
+        key: The random key for those draws, which have a fixed default, and for a random fishery or stock in a run.
         starts: How many points to climb from. By default 4, or 2 with more than 50 free numbers.
         method: "slsqp" for sequential quadratic programming, or "adam" from optax, which suits rough objectives.
             "auto" takes Adam above 400 free numbers.

@@ -69,7 +69,7 @@ def read(  # pyright: ignore[reportInconsistentOverload]
         by: A column that names the stock. The result is then a dict by name, in which a stock whose rows
             cannot be used holds its `InputError`, so that it stops no other.
         time: The year column, where the header does not tell.
-        catch: The catch column, likewise. Several are added up.
+        catch: The catch column, where the header does not tell. Several columns are added up.
         index: The index column or columns. No other is then taken as an index.
         effort: The effort column.
         step: "day", "week" or "month", for a season whose dates and header do not give a row's length.

@@ -35,11 +35,11 @@ class Season(Result):
     """A season's course, at each of `times`, and its totals. Fishing and its costs stop if the stock empties.
 
     Attributes:
-        abundance: Fish left.
+        abundance: The number of fish that are left.
         mortality: F per year.
         catch_rate: Catch per year.
         effort: Effort in use.
-        catch_per_effort: Their ratio.
+        catch_per_effort: The catch rate over the effort.
         profit_rate: Profit per year.
         catch: The total catch.
         total_effort: The integral of effort. Infinite if the last fish would take unlimited effort.
@@ -91,7 +91,7 @@ def season(
     """Follow a stock that only runs down through one season, with effort and profit.
 
     Args:
-        stock: Such as a `SeasonalStock`.
+        stock: A stock that only runs down, such as a `SeasonalStock`.
         fishery: Any fishery.
         years: The length of the season.
         price: A `Price`, or a fixed price for each unit of catch.

@@ -36,7 +36,7 @@ def plan_season(
     """The season that meets one target. Its `catch`, `total_effort` and `mean_f` give the other two.
 
     Args:
-        stock: Such as a `SeasonalStock`.
+        stock: A stock that only runs down, such as a `SeasonalStock`.
         quota: The total catch.
         effort: The total effort.
         mean_f: The mean fishing mortality per year.

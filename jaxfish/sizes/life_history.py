@@ -50,7 +50,7 @@ class Cohort(Result):
         ages: Years since the egg.
         survival: The share of the eggs that get there.
         eggs: Eggs per year.
-        spawning_biomass: The total that lays them.
+        spawning_biomass: The total spawning biomass that lays those eggs.
         peak_size: The mass at which the cohort's biomass is greatest.
     """
 
@@ -114,12 +114,12 @@ class PeakHarvest(Result):
     """The steady state of a fishery that takes a share of the fish as they pass one size.
 
     Attributes:
-        size: That body mass, in grams.
-        share: That share.
+        size: The body mass at which fish are taken, in grams.
+        share: The share of the fish that is taken.
         effort: The area under F, over log mass, that it takes. Infinite for a share of 1.
         yield_rate: Catch per year.
         eggs: Eggs per year.
-        spawning_biomass: The total.
+        spawning_biomass: The total spawning biomass.
     """
 
     size: Array
@@ -147,7 +147,7 @@ def peak_harvest(stock: Stock, share: ArrayLike | None = None, *, size: ArrayLik
     No F on a grid is narrow enough for this, so it is worked from the cohort's survival.
 
     Args:
-        stock: Such as a `SizeStructured`.
+        stock: A stock with sizes, such as a `SizeStructured`.
         share: The share taken. The default is the one with the greatest yield.
         size: Body mass in grams. The default is where an unfished cohort's biomass peaks.
     """

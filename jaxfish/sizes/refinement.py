@@ -24,13 +24,13 @@ _FACTORS = (1, 2, 4)
 
 
 class GridError(Result):
-    """Each field but `bins` is a dict, by the name of the quantity.
+    """A result on three grids. Each field but `bins` is a dict, by the name of the quantity.
 
     Attributes:
-        bins: The three grids.
-        values: The quantity on each.
+        bins: The number of bins in each grid.
+        values: The quantity on each grid.
         limit: Its estimate with no grid error, by Richardson's extrapolation.
-        error: The first value over that, less 1.
+        error: The first grid's value over that limit, less 1.
         order: The observed order of convergence. A cut-off inside a bin can make it erratic.
     """
 

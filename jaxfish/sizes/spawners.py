@@ -30,7 +30,7 @@ class StockRecruit(Result):
     Attributes:
         size: The body mass at which recruits are counted, in grams.
         f: F on the fish above that size.
-        spawning_biomass: The total.
+        spawning_biomass: The total spawning biomass.
         recruits: The fish per year that reach that size.
     """
 

@@ -43,7 +43,7 @@ def per_recruit(
     """Yield and spawners per recruit, with F0.1, Fmax, F at a share of spawners, and Fmsy.
 
     Args:
-        stock: Such as a `SizeStructured`.
+        stock: A stock with sizes, such as a `SizeStructured`.
         selectivity: As for `ConstantF`. The default fishes all sizes, eggs too.
         f: Where to give the curves. The default is 101 values that span the reference points.
         spawning_share: The share of unfished spawners per recruit that sets `f_spr`.
@@ -97,11 +97,11 @@ class YieldSurface(Result):
     """Steady states over the age at entry and F. The last two arrays are shaped (ages, f).
 
     Attributes:
-        f: F above the entry.
+        f: The F on fish above the age at entry.
         ages: Ages at entry, in years.
-        sizes: The unfished body mass at each.
+        sizes: The unfished body mass at each of those ages.
         yield_rate: Catch per year.
-        spawning_biomass: The total.
+        spawning_biomass: The total spawning biomass.
     """
 
     f: Array

@@ -26,9 +26,10 @@ class Sensitivity(Result):
 
     Attributes:
         value: Each result, with the parameters as they were given.
-        elasticity: Shaped (results, parameters). It is NaN for a result that is zero, and for what sets the grid.
-        results: Their names, such as "yield" and "yield[Cod]".
-        parameters: Their names, such as "r_max[Cod]".
+        elasticity: The elasticities, shaped (results, parameters). It is NaN for a result that is zero, and for what
+            sets the grid.
+        results: The names of the results, such as "yield" and "yield[Cod]".
+        parameters: The names of the parameters, such as "r_max[Cod]".
     """
 
     value: Float[Array, " results"]

@@ -27,15 +27,15 @@ class PerRecruit(Result):
 
     Attributes:
         f: The F, on fully selected fish, of each point on the curves.
-        yield_per_recruit: In grams, or in the unit of the weights at age.
+        yield_per_recruit: The yield from one recruit, in grams, or in the unit of the weights at age.
         spawners_per_recruit: Spawning biomass for each recruit a year.
-        spawning_share: That, over its unfished value.
+        spawning_share: Spawners per recruit, over their unfished value.
         yield_rate: The steady yield per year, with recruitment following the spawners.
-        f_01: Where the slope of yield per recruit is a tenth of its first.
-        f_max: Where yield per recruit peaks.
-        f_spr: Where the spawning share falls to the one asked for.
-        f_msy: Where the steady yield peaks.
-        msy: That yield. Without a peak, its value at `f_resolved`.
+        f_01: The F at which the slope of yield per recruit is a tenth of its slope at zero.
+        f_max: The F at which yield per recruit peaks.
+        f_spr: The F at which the spawning share falls to the one asked for.
+        f_msy: The F at which the steady yield peaks.
+        msy: The yield at that peak. Without a peak, it is the yield at `f_resolved`.
         f_resolved: The greatest F that the grid resolves. No peak is sought beyond it. More bins raise it.
             With ages it is infinite.
     """

@@ -72,22 +72,23 @@ class AgeStructured(Stock):
     S is the sum of N maturity spawning_weight exp(-f_before_spawning F - m_before_spawning M) in the year of their
     birth. At a first age of 0, S takes the F of the year before.
 
-    Whatever goes by age may be one number, a list, or a dict or Series by age.
+    Any field that varies with age may be one number, a list, or a dict or Series by age.
 
     Attributes:
-        weight: Of a fish at each age, in biomass and in the catch. A gear that selects by size reads it too.
+        weight: The weight of a fish at each age, for the biomass and for the catch. A gear that selects by size reads
+            it too.
         maturity: The share that is mature.
         natural_mortality: M, per year.
-        recruits: The most that enter in a year, in the unit of biomass over that of weight.
+        recruits: The most recruits that can enter in a year, in the unit of biomass over that of weight.
         recruitment: "constant", "beverton-holt", "ricker" or "hockey-stick".
         spawner_scale: The spawning biomass at which those curves reach half of `recruits`, peak, and level off.
-        first_age: By default the least that `weight` names, or else 1.
+        first_age: The age of the recruits. By default it is the youngest that `weight` names, or else 1.
         plus_group: Whether the last age holds all older fish. If not, they die.
         selectivity: What scales F at each age under a fishery that gives no pattern of its own.
         catchability: F per unit of effort, which `selectivity` scales too.
-        spawning_weight: Where it differs from `weight`.
+        spawning_weight: The weight of a spawner at each age, if that differs from `weight`.
         f_before_spawning: The share of the year's F that comes before spawning.
-        m_before_spawning: Likewise for M. Results give the spawning biomass at their own times, before either.
+        m_before_spawning: The same share of M. Results give the spawning biomass at their own times, before either.
         recruitment_noise: The log standard deviation of a yearly factor on the recruits. Its mean is 1.
         survival_noise: The standard deviation of what is added each year to log N at each older age.
     """
@@ -174,7 +175,7 @@ class AgeStructured(Stock):
         return jnp.broadcast_to(jnp.multiply(weight, self.maturity), self.ages.shape)
 
     def spawners(self, numbers: ByAge, f: ByAge | float) -> Scalar:
-        """S, in a year that opens with these numbers."""
+        """The spawning biomass S, in a year that opens with these numbers at age."""
         alive = to_spawning(f, self.natural_mortality, self.f_before_spawning, self.m_before_spawning)
         return (numbers * alive * self._mature_weight).sum()
 
@@ -192,7 +193,7 @@ class AgeStructured(Stock):
         return jnp.append(alive[:-1], alive[-1] / -jnp.expm1(-z[-1])) if self.plus_group else alive
 
     def steady_recruits(self, f: ByAge | float) -> Scalar:
-        """0 if the stock cannot replace itself."""
+        """The recruits a year in the steady state under `f`, or 0 if the stock cannot replace itself."""
         most = self.recruits * self.spawners(self.per_recruit(f), f) / self._scale
         return self.recruits * CURVES[self.recruitment](_REPLACEMENT[self.recruitment](most))
 
@@ -207,7 +208,7 @@ class AgeStructured(Stock):
         return self._opening(jnp.where(unfished > 0, unfished, self.recruits) * self.per_recruit(0.0), 0.0)
 
     def from_biomass(self, biomass: ByAge) -> Numbers:
-        """Earlier years are taken to have had the same spawners."""
+        """The state with this biomass at each age. Earlier years are taken to have had the same spawners."""
         return self._opening(biomass / self.weight, 0.0)
 
     def biomass(self, state: Numbers) -> ByAge:
@@ -220,7 +221,7 @@ class AgeStructured(Stock):
         return amounts.sum(-1)
 
     def view(self, state: Numbers, rates: None, f: ByAge) -> View:
-        """Production is the weight that the fish will gain as the year turns."""
+        """What a fishery sees. Production is the weight that the fish will gain at the end of the year."""
         gain = jnp.diff(jnp.asarray(self.weight), append=self.weight[-1:])
         biomass, weight = self.biomass(state), jnp.asarray(self.weight)
         pattern = View(biomass, biomass, weights=weight).selected(self.selectivity)
@@ -244,7 +245,7 @@ class AgeStructured(Stock):
         return Numbers(numbers, numbers, spawned[1:])
 
     def perturb(self, state: Numbers, factor: ArrayLike) -> Numbers:
-        """Process error falls on the recruits."""
+        """The state after a year's process error, which multiplies the recruits alone."""
         factors = jnp.where(self.ages == self.first_age, factor, 1.0)
         return Numbers(factors * state.numbers, factors * state.opening, state.spawned)
 

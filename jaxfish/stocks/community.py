@@ -91,12 +91,12 @@ class Community(SizeStock):
     Compartments have shape (species, bins), and most fields hold a value for each species.
 
     Attributes:
-        species: Their names.
-        interaction: Shaped (predators, prey).
-        gears: Their names and selectivities, and `catchability` one value for each of their rows.
+        species: The names of the species.
+        interaction: How available each prey is to each predator, shaped (predators, prey).
+        gears: The gears' names and selectivities. `catchability` has one value for each row of their table.
         resource_bins: How many bins the resource has below the smallest egg.
         notes: The defaults that were filled in, and the columns that were not used.
-        a: With `b`: mass in grams is a times length in cm to the power b.
+        a: With `b`, it gives the mass in grams as a times the length in cm to the power b.
         kernels: The kinds and parameters of phi, where it is not the lognormal of `beta` and `sigma`.
         rdd: mizer's name for the limit on recruitment. "noRDD" is R_p, "constantRDD" is `constant_reproduction`,
             "RickerRDD" is R_p exp(-ricker_b R_p), and "SheperdRDD" is R_p / (1 + (sheperd_b R_p)^sheperd_c).
@@ -204,7 +204,7 @@ class Community(SizeStock):
         return self.gears.names
 
     def element_names(self, field: str, shape: tuple[int, ...]) -> list[str] | None:
-        """Species; "predator, prey"; or for a row of the gears, "gear, species", or the gear if each has one row."""
+        """Label an array's elements by species, by "predator, prey" or by "gear, species" (or gear, if unique)."""
         if field == "gears.mesh":
             return list(self.gears.names)
         if field == "catchability" or field.startswith("gears."):
@@ -413,7 +413,7 @@ class Community(SizeStock):
         return Transport(self._joined(fish.entry, entry), passage, self._joined(fish.natural, loss, 1.0), fishing)
 
     def one_stage(self, state: Array, rates: Rates, f: Array, dt: Scalar) -> Array:
-        """The resource moves exactly."""
+        """One stage of a time step, in which the resource follows its exact solution."""
         fish = super().transport(state, rates, f).implicit(self.fish(state), dt)
         terms = self.resource_dynamics, self._below_fish(state), rates.model.resource_mortality, dt
         return self._joined(fish, self.tables.model.resource.after(*terms))
@@ -431,7 +431,7 @@ class Community(SizeStock):
         )
 
     def from_biomass(self, biomass: Array) -> Array:
-        """The resource is at its balance with these fish."""
+        """The state with this biomass of fish, and with the resource in balance with them."""
         stock, fish = self.prepared(), biomass / self.sizes[None]
         first = stock._joined(fish, stock.tables.model.resource.capacity)
         return jax.lax.scan(lambda state, _: (stock.with_fish(fish, stock.rates(state)), None), first, length=40)[0]

@@ -24,8 +24,8 @@ class FoodChain(Stock):
         r: Each level's intrinsic growth rate per year. Its length sets the number of levels.
         k: The lowest level's carrying capacity.
         efficiency: e, the capacity that a unit of prey supports: one number, or one for each link.
-        predation: p, the most that a unit of predator eats in a year: likewise.
-        half_saturation: D, the prey biomass at which it eats half of that: likewise.
+        predation: p, the most that a unit of predator eats in a year: one number, or one for each link.
+        half_saturation: D, the prey biomass at which it eats half of that: one number, or one for each link.
         top_mortality: The top level's natural mortality per year.
         catchability: F per unit of effort: one number, or one for each level.
     """

@@ -63,7 +63,7 @@ class SizeSpectrum(SizeStock):
         sigma: Its standard deviation.
         egg_mortality: Deaths per year, at the egg, from causes other than predation.
         zeta: How fast that falls with log mass.
-        plankton: Their number per unit x, at the mass of an egg. They are never depleted.
+        plankton: The number of plankton per unit of x, at the mass of an egg. They are never depleted.
         plankton_exponent: That number goes as mass^(1 - plankton_exponent).
         w_plankton: The largest plankton's mass.
         von_bertalanffy: A growth rate k. Each fish gains 3 k ((w/w_inf)^(-1/3) - 1) times the share of its

@@ -58,7 +58,7 @@ class SizeStructured(SizeStock):
         w_egg: The mass at which fish enter.
         w_mat: The mass above which they spawn.
         w_inf: The largest mass.
-        natural_mortality: Per year, at `w_inf`.
+        natural_mortality: The natural mortality per year at `w_inf`.
         mortality_exponent: How fast it falls with mass.
         recruits: Eggs per year in the unfished stock. It sets the unit of biomass. With your own recruitment
             function it is only a first guess.

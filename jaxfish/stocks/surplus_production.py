@@ -65,7 +65,7 @@ class SurplusProduction(Stock):
         return Partial(_log_growth, self.r, self.n) if type(self) is SurplusProduction else None
 
     def noise_factors(self, sb: Scalar) -> Float[Array, "3"]:
-        """To second order in `sb`, as SPiCT has them."""
+        """The factors by which process error changes the reference points, to second order in `sb`, as in SPiCT."""
         n, d = self.n, self.f_msy
         losses = (
             n / 2 / (1 - (1 - d) ** 2),

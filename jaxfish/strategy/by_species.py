@@ -31,7 +31,7 @@ class BySpecies(Mixed, Rule):
     the greatest such F. `evaluate` applies the rules once a year, and the other verbs at each instant.
 
     Attributes:
-        rules: By the name of the species: a rule, or a number for a fixed quota. One that is left out has no quota.
+        rules: For each species by name, a rule, or a number for a fixed quota. A species that is left out has no quota.
             `tune` names their settings as "trigger[Cod]", and "trigger" stands for all of them.
         effort: What each gear uses if no quota stops it.
         stop: "first" or "last", as for `Quotas`.

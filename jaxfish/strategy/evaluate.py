@@ -77,19 +77,19 @@ def evaluate(
     Args:
         stock: A stock. With a `Fit`, an `Assessment` or a list of stocks, each replicate has its own parameters.
             A mapping of names to such truths runs each. One may be a dict of a "stock" and keywords of its own.
-        rule: Such as `HockeyStick`, `ConstantF` or `ConstantCatch`. A mapping of names to rules compares them.
+        rule: A rule such as `HockeyStick`, `ConstantF` or `ConstantCatch`. A mapping of names to rules compares them.
             `rules.BySpecies`, `Quotas` and `ConstantEffort` fish through the stock's gears.
             `rules.Assessed` runs a real assessment each year.
         years: The length of each run.
         key: A `jax.random.key`. One key gives every rule the same random numbers.
-        replicates: How many runs.
-        initial: As for `simulate`. By default, where a fit's data end, or else the unfished stock.
-        process_error: On the fish, at each year's end, after any `turn_year`. By default it is 0,
+        replicates: The number of runs.
+        initial: The first state, as for `simulate`. By default a run starts where a fit's data end, or else unfished.
+        process_error: The error that multiplies the fish at each year's end, after any `turn_year`. By default it is 0,
             or a state-space fit's estimate.
-        autocorrelation: Of the process error, from one year to the next.
-        observation_error: On the biomass that the rule sees. Under `rules.Assessed` it is on every new value of the
-            data, with a median of 1, and by default each series has its fitted error.
-        implementation_error: On the catch that the fleet tries to take.
+        autocorrelation: The correlation of the process error from one year to the next.
+        observation_error: The error in the biomass that the rule sees. Under `rules.Assessed` it is on every new value
+            of the data, with a median of 1, and by default each series has its fitted error.
+        implementation_error: The error in the catch that the fleet tries to take.
         lag: The age in years of the biomass that the rule sees, or how many years late an assessment gets its data.
         risk_limit: The share of unfished spawning biomass below which a replicate counts toward the risk: one, or one
             for each species by name. A species that is not named then has no limit.
@@ -100,7 +100,7 @@ def evaluate(
         price: As for `optimize`, with `cost`, where the gears fish. The result then has a `mean_profit`.
         risk_unit: What `risk_limit` is in: a share of "unfished", a share of each replicate's "b_msy", or "biomass".
         risk_years: The first and the last year that count toward the risk, counted from 1. By default all do.
-        periods: Such years by name, for the result's `summary()`. By default 1 to 5, 6 to 10, the rest, and all.
+        periods: Ranges of years by name, for the result's `summary()`. By default 1 to 5, 6 to 10, the rest, and all.
         unreported: What the fleet takes on top of the catch that it reports, as a share of that catch.
         catch_error: Under `rules.Assessed`, the error of the reported catch, in place of `observation_error`.
         creep: Under `rules.Assessed`, the share by which every index's catchability rises each year.

@@ -38,16 +38,17 @@ class Evaluation(Result):
     """A control rule's score. Every replicate counts in every figure, whether or not it collapses.
 
     Attributes:
-        mean_catch: Per year.
+        mean_catch: The mean catch per year.
         risk: The highest yearly share of replicates whose spawning biomass is below `risk_limit`.
         mean_risk: The mean of those yearly shares.
         ever_below: The share of replicates that are below it in any year.
         catch_variability: The mean absolute change in catch from year to year, over the mean catch.
         errors: The Monte Carlo standard error of each of those, by name.
-        biomass: At the end of each year, shaped (years, replicates).
-        spawning: Likewise, as a share of unfished, for the species or level that is worst off.
-        catch: In each year, likewise, and `quota` what the rule set.
-        mean_profit: Per year, if a price was given, and `profit` in each year and replicate.
+        biomass: The biomass at the end of each year, shaped (years, replicates).
+        spawning: The spawning biomass in the same shape, as a share of unfished, for the species or level that is worst
+            off.
+        catch: The catch in each year and replicate. `quota` holds what the rule set.
+        mean_profit: The mean profit per year, if a price was given. `profit` has it for each year and replicate.
         mixed: Where the gears fish, the `catch`, `spawning` and `quota` by species, and the `effort` and `choke` by
             gear, each with the leading axes (years, replicates). `by_species()` and `by_gear()` sum them up.
     """
@@ -105,7 +106,7 @@ class Evaluation(Result):
 
     @property
     def assessments(self) -> int:
-        """How many the loop ran, over all years and replicates."""
+        """The number of assessments that the loop ran, over all years and replicates."""
         world = self._world
         return sum(world.replicates * -(-world.years // one.frame.every) for one in world.panel.procedures if one)
 
@@ -207,7 +208,7 @@ class Evaluation(Result):
         risk_limit: ArrayLike | None = None,
         risk_unit: str | None = None,
     ) -> "pd.DataFrame":
-        """What managers read, with a row for each period. The arguments are those of `evaluate`, and default to its.
+        """A table for managers, with a row for each period. The arguments default to those given to `evaluate`.
 
         Beside the catch and the risk, `green` is the share of years with B at or above Bmsy and F at or below Fmsy.
         `years_closed` is the mean number with no quota. `rebuilt` is the share of replicates that have reached Bmsy

@@ -36,7 +36,7 @@ class Evaluations(Named[Evaluation]):
         return pd.concat(tables, names=self._levels)
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each."""
+        """One row for each evaluation."""
         return self._stacked(Evaluation.to_frame).droplevel(-1)
 
     def summary(

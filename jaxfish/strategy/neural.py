@@ -18,7 +18,7 @@ class Neural(Rule):
     Untrained, it is close to a constant F. Train it by `tune(..., free="net")`.
 
     Args:
-        f: About the F that it starts from. It never sets more than three times this.
+        f: Roughly the F that it sets before training. It never sets more than three times this.
         reference: A usual biomass, such as Bmsy, by which the inputs are scaled.
         key: A `jax.random.key`, for the first weights.
         width: The units in its one hidden layer.

@@ -41,12 +41,12 @@ class Refitted(Tapered):
     Attributes:
         f_target: F over the estimated Fmsy.
         trigger: Biomass over the estimated Bmsy, below which F is cut.
-        limit: The same, where F reaches 0.
+        limit: Biomass over the estimated Bmsy, at which F reaches 0.
         model: A `SurplusProduction`. Its `msy` and `k` are the medians of the priors, and its `n` is kept.
         prior_error: The log standard deviation of those priors. They stand in for all data from before the run.
             With wide ones, the first few fits follow the noise, and can set quotas of several times MSY.
-        observation_error: The one that the fit assumes for the estimates of biomass.
-        process_error: The one that it assumes for each year's growth.
+        observation_error: The error that the fit assumes in the estimates of biomass.
+        process_error: The error that the fit assumes in each year's growth.
         selectivity: As for `ConstantF`.
     """
 

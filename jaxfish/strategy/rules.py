@@ -75,7 +75,7 @@ class FollowIndex(Rule):
 
     Attributes:
         catch: The quota when the index is at the reference.
-        reference: A biomass. By default it is the first observation.
+        reference: The biomass at which the quota is `catch`. By default it is the first observation.
         gain: 1 moves the quota in step with the index, and more moves it further.
         smoothing: The weight that the smoothed index keeps from last year.
         selectivity: As for `ConstantF`.
@@ -102,7 +102,7 @@ class Capped(Rule):
     """Another rule, with a cap on the change in quota from year to year. It does not apply after a closure.
 
     Attributes:
-        rule: That rule. `tune` names its settings as "rule.f_target" and so on.
+        rule: The rule to cap. `tune` names its settings as "rule.f_target" and so on.
         max_change: The most that the quota may rise or fall, as a share of last year's.
         first: The quota of the year before the run. Without it, the first year has no cap.
     """

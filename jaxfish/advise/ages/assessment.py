@@ -71,7 +71,7 @@ class AgeAssessment(Assessment):
 
     @property
     def stock(self) -> AgeStructured:
-        """With the recent biology, the fitted stock-recruit curve and the last selectivity. Its F is Fbar."""
+        """A stock with the recent biology, the fitted stock-recruit curve and the last selectivity. Its F is Fbar."""
         data, history = self._sound()
         return truth.stock_of(data, history, recruitment_of(data, self.settings))
 
@@ -91,11 +91,11 @@ class AgeAssessment(Assessment):
         """The short-term forecast, from the base year to the last year of the targets.
 
         Args:
-            targets: By year, as in {2030: {"f_bar": 0.3}, 2031: {"catch": 5000}}. The median of "f_bar", "catch",
-                "landings" or "next_ssb" is brought to the value, and "f_factor" multiplies the F of the year before.
-                In a year with no target, F stays as it is.
+            targets: The target in each year, as in {2030: {"f_bar": 0.3}, 2031: {"catch": 5000}}. The median of
+                "f_bar", "catch", "landings" or "next_ssb" is brought to the value, and "f_factor" multiplies the F of
+                the year before. In a year with no target, F stays as it is.
             key: A `jax.random.key`. Without one there is no noise, and recruits are the mean of the last ten years.
-            draws: How many, with a key.
+            draws: The number of random draws, if there is a key.
             base_year: The last model year, which is the default, or the one before.
         """
         b_lim = self.diagnostics.get("reference_points", {}).get("b_lim", math.nan)

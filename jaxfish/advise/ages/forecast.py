@@ -142,12 +142,12 @@ def rounded(value: float) -> str:
 
 
 class Forecast(Result):
-    """Each quantity is shaped (years, 3): the median, and the 2.5% and 97.5% points.
+    """A short-term forecast. Each quantity is shaped (years, 3): the median, and the 2.5% and 97.5% points.
 
     If a target is out of reach, the status is "unreachable", and the values are NaN from its year on.
 
     Attributes:
-        years: From the base year on.
+        years: The years of the forecast, from the base year on.
         risk: The share of the draws whose `ssb` is below the assessment's Blim.
     """
 

@@ -44,10 +44,10 @@ class LongTerm(Result):
     Attributes:
         f: The F of each point on the curves.
         catch: The mean catch per year.
-        spawning_biomass: The mean, at the time of spawning.
+        spawning_biomass: The mean spawning biomass, at the time of spawning.
         risk: The share of years in which it is below `b_lim`.
-        f_msy: Where the mean catch peaks. Like `f_risk`, it is found by a search, and its gradient is NaN.
-        msy: That catch.
+        f_msy: The F at which the mean catch peaks. Like `f_risk`, it is found by a search, and its gradient is NaN.
+        msy: The mean catch at that peak.
         b_msy: The mean spawning biomass there.
         f_risk: The highest F up to which the risk is at most `max_risk`. It is NaN, and the status "unreachable", if
             even the unfished stock runs a greater risk.
@@ -100,9 +100,10 @@ def long_term(
         max_risk: The share of years in which it may be lower.
         process_error: The log standard deviation of a yearly factor on the recruits, whose mean is 1. It comes on
             top of the stock's own noise. By default it is 0, or an assessment's estimate.
-        autocorrelation: Of that factor's log, from one year to the next. By default likewise.
+        autocorrelation: The correlation of that factor's log from one year to the next. By default it is 0, or an
+            assessment's estimate.
         years: The length of each run, of which the first half is left out.
-        replicates: How many runs.
+        replicates: The number of runs.
     """
     if key is None:
         raise InputError("key is None. Give one, such as key=jax.random.key(0).")

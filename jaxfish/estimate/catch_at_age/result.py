@@ -40,15 +40,15 @@ _VAGUE, _WIDE = 5.0, 10.0
 
 
 class AgeFit(Fit):
-    """An age-structured state-space model fitted to catches and surveys at age. It has no `stock`: `assess` has.
+    """An age-structured state-space model fitted to catches and surveys at age. For a `stock`, use `assess`.
 
     Attributes:
         estimates: The last year's `ssb`, `f_bar` and `recruitment`, and then SAM's parameters on its scales.
         recruitment: Numbers at the first age. Like `ssb`, `f_bar` and `catch`, it is an `Estimate` of arrays by year.
-        catch: In weight, without any scaling. It is NaN after the last year of the catches.
+        catch: The catch in weight, without any scaling. It is NaN after the last year of the catches.
         indices: Each survey's observed and predicted values, by year and age.
-        covariance: Of the `free` parameters.
-        level: That of two standard errors.
+        covariance: The covariance of the `free` parameters.
+        level: The confidence level of the limits, which are at two standard errors.
     """
 
     recruitment: Estimate
@@ -128,7 +128,7 @@ class AgeFit(Fit):
 
     @property
     def years(self) -> np.ndarray:
-        """Of the model. Under a trace they are those of the data, and results are NaN in any that were peeled."""
+        """The model's years. Under a trace they are the data's, and results are NaN in any that were peeled."""
         return self.data.years[: self.ssb.value.shape[-1]]  # pyright: ignore[reportAttributeAccessIssue]
 
     @property
@@ -154,12 +154,12 @@ class AgeFit(Fit):
 
     @property
     def numbers(self) -> Float[EitherArray, "years ages"]:
-        """At the start of each year."""
+        """The numbers at each age at the start of each year."""
         return exp(self.states[..., : len(self.ages)])
 
     @property
     def f(self) -> Float[EitherArray, "years ages"]:
-        """Fishing mortality."""
+        """Fishing mortality by year and age."""
         distinct = exp(self.states[..., len(self.ages) :])
         return distinct @ (1.0 * chosen(np.array(self.data.settings.f_states), distinct.shape[-1])).T
 
@@ -170,12 +170,12 @@ class AgeFit(Fit):
 
     @property
     def n_sd(self) -> Float[EitherArray, " ages"]:
-        """Of the yearly noise in log N. The first is that of the recruits."""
+        """The standard deviations of the yearly noise in log N. The first is that of the recruits."""
         return exp(self.parameters["logSdLogN"][np.array(self.data.settings.n_sd)])
 
     @property
     def f_step_covariance(self) -> Float[EitherArray, "f_states f_states"]:
-        """Of the yearly steps in log F."""
+        """The covariance of the yearly steps in log F."""
         return f_step_covariance(self._likelihood.design, self._likelihood.parameters.at(self._report.x)[0])
 
     def state(self, year: int) -> tuple[Float[EitherArray, " size"], Float[EitherArray, "size size"]]:

@@ -25,15 +25,15 @@ _USUAL_A, _USUAL_B = 0.01, 3.0
 
 
 class Ecosystem(Result):
-    """The first five have a leading time axis for a run. The rest are those of its end.
+    """A community by species. For a run, the first five have a leading time axis, and the rest are for its end.
 
     Attributes:
-        biomass: For each species, and `spawning_biomass` and `yield_rate` likewise.
-        slope: Of log numbers per gram against log mass, for all species together, by least squares.
+        biomass: The biomass of each species. `spawning_biomass` and `yield_rate` have the same shape.
+        slope: The slope of log numbers per gram against log mass, for all species together, by least squares.
         large_fish_indicator: The large fish's share of the biomass, as `large_fish` says in words.
-        effort: For each of `gears`, likewise through time, or None where the fishery has no effort by gear.
+        effort: The effort of each of `gears`, through time for a run, or None where the fishery has no effort by gear.
         density: Biomass per log mass, shaped (species, bins).
-        feeding_level: Intake over its greatest value, likewise.
+        feeding_level: Intake over its greatest value, shaped (species, bins).
         diet: The share of each prey, with the resource last, shaped (predators, bins, prey).
         ages: The years that an egg takes to reach each of `sizes`, or infinity.
         recruits: Each species' recruits per year.
