@@ -211,7 +211,7 @@ def _decays(stock: Stock) -> bool:
     with jax.ensure_compile_time_eval():
         half = jax.tree.map(lambda leaf: leaf / 2, stock.guess())
         change = meet(stock, ConstantF(0.0), jnp.zeros(()), half, None).change
-    return any(np.any(leaf) for leaf in jax.tree.leaves(change))
+        return any(np.any(leaf) for leaf in jax.tree.leaves(change))
 
 
 def require_float64() -> None:

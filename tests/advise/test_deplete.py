@@ -217,3 +217,9 @@ def test_a_regression_says_that_it_takes_a_missing_catch_for_a_closure(method):
     missing = jf.deplete(data.with_values(catch=np.where(row, np.nan, data.catch)), method=method)
     assert values(missing, "abundance") == approx(values(closed, "abundance"), rel=1e-12)
     assert "count as closed" in missing.warnings[0] and not closed.warnings
+
+
+def test_a_season_whose_rows_have_no_known_length_can_be_compiled():
+    data = jf.read(pd.DataFrame({"period": np.arange(40) + 1, "catch": simulated()[0].catch, "effort": EFFORT}))
+    abundance = jax.jit(lambda catch: values(jf.deplete(data.with_values(catch=catch)), "abundance"))
+    assert not data.step_known and abundance(2 * data.catch) == approx([2e4], rel=1e-6)
