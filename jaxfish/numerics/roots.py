@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxfish.core.arrays import Numeric
 from jaxfish.core.maths import nan_where, precision
 from jaxfish.core.tracing import constant
+from jaxfish.numerics.elimination import factored, solve
 from jaxfish.numerics.krylov import gmres
 
 Flow = Callable[[Array], Array]
@@ -49,20 +50,19 @@ def _step(flow: Flow, floor: Array, search: _Search) -> _Search:
     y, dt = search.y, search.dt
     flow = held(flow, resting(y, flow(y), floor), y)
     rate, jacobian = flow(y), jax.jacfwd(flow)(y)
-    matrix = jnp.eye(len(y)) / dt - jacobian
-    factors = jax.scipy.linalg.lu_factor(matrix)
-    move = jax.scipy.linalg.lu_solve(factors, rate)
+    factors = factored(jnp.eye(len(y)) / dt - jacobian)
+    move = factors.solve(rate)
     after = flow(y + move)
-    correction = jax.scipy.linalg.lu_solve(factors, after - rate - jacobian @ move)
+    correction = factors.solve(after - rate - jacobian @ move)
     stride = jnp.max(jnp.abs(move) / jnp.maximum(1.0, jnp.abs(y) / 2))
     excess = jnp.maximum(jnp.sqrt(jnp.max(jnp.abs(correction)) / _CURVATURE), stride)
     # A negative determinant means that the step outruns a growing mode, and so runs against the flow.
-    usable = (_determinant_sign(*factors) > 0) & jnp.isfinite(excess)
+    usable = (factors.determinant_sign > 0) & jnp.isfinite(excess)
     # A step that leaps a steep part of the flow, where the root may lie, needs a correction as large as itself.
     usable &= jnp.max(jnp.abs(correction)) <= jnp.max(jnp.abs(move)) + precision().eps ** 0.7
     accepted = usable & (excess <= 1)
     # Only a step that is long beside the flow's own time scales says how far away the root is.
-    newton = jnp.max(jnp.abs(move - jax.scipy.linalg.lu_solve(factors, -jacobian @ move)))
+    newton = jnp.max(jnp.abs(move - factors.solve(-jacobian @ move)))
     size = jnp.max(jnp.abs(move))
     done = accepted & (size < precision().eps ** 0.6) & (newton <= size / 2)
     done &= jnp.max(jnp.abs(after)) < precision().eps ** 0.4  # Where the flow is steep, a short step is not enough.
@@ -71,11 +71,6 @@ def _step(flow: Flow, floor: Array, search: _Search) -> _Search:
     dt = dt * jnp.where(usable, jnp.clip(0.8 / excess, 0.1, 4.0), 0.25)
     y = jnp.where(accepted & ~still, jnp.maximum(y + move, floor), y)
     return _Search(y, jnp.minimum(dt, 1 / precision().eps), search.steps + 1, done | still)
-
-
-def _determinant_sign(lu: Array, pivots: Array) -> Array:
-    swaps = jnp.sum(pivots != jnp.arange(len(pivots)))
-    return jnp.prod(jnp.sign(jnp.diag(lu))) * (1 - 2 * (swaps % 2))
 
 
 class Lead(NamedTuple):
@@ -149,7 +144,7 @@ def differentiable_root(residual: Flow, root: Array, large: bool = False) -> Arr
             return jax.lax.custom_linear_solve(linear, right, _checked_gmres, _checked_gmres)
         if right.size == 1:
             return right / linear(jnp.ones_like(right))
-        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
+        return solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
 
     return jax.lax.custom_root(residual, jax.lax.stop_gradient(root), lambda _, y: y, solve_linear)
 
