@@ -1,7 +1,9 @@
 """A sweep's function as one compiled program for a chunk, spread over the local devices."""
 
 import hashlib
+import itertools
 import math
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,12 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfish.batch.members import as_numbers
+from jaxfish.batch.members import Rows, Scenarios, as_numbers
 from jaxfish.core.placement import platform
 from jaxfish.core.tracing import is_traced
 
 _CPU_CHUNK, _CPU_BYTES = 2048, 2**24  # More than this outgrows a CPU's cache, and delays a Ctrl-C.
 _CHUNKS_A_THREAD, _SAFETY = 4, 4
+# To count again would take longer than a GPU does over most sweeps. An entry lasts as long as JAX keeps the program.
+_TOUCHED: "weakref.WeakKeyDictionary[jax.extend.core.Jaxpr, list[int]]" = weakref.WeakKeyDictionary()
+_NEEDED: "weakref.WeakKeyDictionary[ByCalculation, dict[Hashable, int]]" = weakref.WeakKeyDictionary()
 
 
 def _member(function: Callable[[PyTree], PyTree], one: PyTree) -> PyTree:
@@ -70,7 +75,7 @@ class MemberTrace(NamedTuple):
     def of(cls, function: Callable[[PyTree], PyTree], chunk: PyTree) -> "MemberTrace":
         one = jax.tree.map(lambda leaf: leaf[0] if eqx.is_array(leaf) else leaf, chunk)
         jaxpr, outputs, static = eqx.filter_make_jaxpr(lambda function, one: _member(function, one))(function, one)
-        return cls(jaxpr, outputs, static, eqx.filter(function, eqx.is_array), list(_touched(jaxpr.jaxpr, set())))
+        return cls(jaxpr, outputs, static, eqx.filter(function, eqx.is_array), _touched(jaxpr.jaxpr))
 
     @property
     def is_traced(self) -> bool:
@@ -161,16 +166,33 @@ def _signature(value: Any) -> Hashable:
     return *steps, named(*value.outvars)
 
 
-def _touched(jaxpr: "jax.extend.core.Jaxpr", seen: set[int]) -> Iterator[int]:
+def _touched(jaxpr: "jax.extend.core.Jaxpr") -> list[int]:
+    """The member's own trace is new at each sweep, but those of the verbs that it calls are not."""
+    called = {inner for step in jaxpr.eqns for inner in jax.extend.core.jaxprs_in_params(step.params)}
+    for inner in called:
+        if inner not in _TOUCHED:
+            _TOUCHED[inner] = list(_at_any_depth(inner, set()))
+    return [*map(_yielded, jaxpr.eqns), *itertools.chain.from_iterable(_TOUCHED[inner] for inner in called)]
+
+
+def _at_any_depth(jaxpr: "jax.extend.core.Jaxpr", seen: set[int]) -> Iterator[int]:
     seen.add(id(jaxpr))
     for equation in jaxpr.eqns:
-        yield 8 * sum(math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars) + 8
+        yield _yielded(equation)
         for inner in jax.extend.core.jaxprs_in_params(equation.params):
             if id(inner) not in seen:
-                yield from _touched(inner, seen)
+                yield from _at_any_depth(inner, seen)
 
 
-def bytes_needed(function: Callable[[PyTree], PyTree], chunk: PyTree) -> int:
-    """By XLA's own count, on each device."""
-    used = batched.lower(function, chunk).compile().compiled.memory_analysis()  # pyright: ignore
-    return 0 if used is None else used.temp_size_in_bytes + used.output_size_in_bytes + used.argument_size_in_bytes
+def _yielded(equation: "jax.extend.core.JaxprEqn") -> int:
+    return 8 * sum(math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars) + 8
+
+
+def bytes_needed(function: Callable[[PyTree], PyTree], members: Rows | Scenarios, size: int) -> int:
+    """For a chunk of a function that is known `ByCalculation`, by XLA's own count, on each device."""
+    known, case = _NEEDED.setdefault(function.func, {}), (size, *devices_in_use())  # pyright: ignore
+    if case not in known:
+        chunk = members.take(np.zeros(size, int))
+        used = batched.lower(function, chunk).compile().compiled.memory_analysis()  # pyright: ignore
+        known[case] = used.temp_size_in_bytes + used.output_size_in_bytes + used.argument_size_in_bytes if used else 0
+    return known[case]

@@ -83,7 +83,7 @@ def sweep(
             chunk_size = min(int(chunk_size), members.count)
             require_size("held bytes", {"chunk_size": chunk_size} | each)
             if client is None and chunk_size * trace.most_bytes > _WORTH_COUNTING:
-                needed = bytes_needed(function, members.take(np.zeros(chunk_size, int))) // chunk_size
+                needed = bytes_needed(function, members, chunk_size) // chunk_size
                 require_size("held bytes", {"chunk_size": chunk_size, "working bytes of each": needed})
         chunks = {"The number of chunks": math.ceil(members.count / chunk_size)}
         require_size("chunks", chunks, "Use a larger chunk_size, or sweep fewer scenarios.")
@@ -148,7 +148,7 @@ def _fitting(
 ) -> int:
     memory /= _threads()
     size = min(trace.chunk_size(members.count, memory, _threads()), members.count)
-    if local and size > 1 and (needed := bytes_needed(function, members.take(np.zeros(size, int)))) > memory:
+    if local and size > 1 and (needed := bytes_needed(function, members, size)) > memory:
         return max(1, int(0.9 * size * memory / needed))
     return size
 

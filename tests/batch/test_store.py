@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 
 import jaxfish as jf
+from jaxfish.batch import program
 from jaxfish.cli.app import run
 
 from support import CATCH, ROOT, YEARS, biomass_path, noisy
@@ -174,6 +175,16 @@ def test_the_first_scenarios_file_still_runs(tmp_path):
 def test_chunks_keep_to_the_memory_budget(tmp_path):
     jf.sweep(lambda x: jnp.sort(jnp.sin(x * jnp.arange(10_000.0)))[::10], np.arange(256.0), memory=1e6, store=tmp_path)
     assert 80_000 * json.loads((tmp_path / "manifest.json").read_text())["chunk_size"] <= 1e6
+
+
+def test_the_memory_of_a_chunk_is_counted_once_for_each_calculation_and_size(monkeypatch):
+    counted, lower = [], program.batched.lower
+    monkeypatch.setattr(
+        type(program.batched), "lower", lambda _, *given: counted.append(given[1].shape) or lower(*given)
+    )
+    for shape in (1024, 3), (1024, 3), (1024, 5), (4096, 3), (1024, 3):
+        np.testing.assert_allclose(jf.sweep(lambda x: x @ x + 17, np.ones(shape)), shape[1] + 17)
+    assert len(counted) == len(set(counted)) == 3
 
 
 CLUSTER = """
