@@ -1,7 +1,8 @@
 """Large batches on a GPU, beside all the cores of the same machine, and whether the two agree.
 
 Each job has a process for each device. They compile side by side, which takes longer than alone, and are then timed
-one at a time. A profile of one more run counts the GPU's kernels and adds up their times.
+one at a time. A profile of one more run counts the GPU's kernels and adds up their times. The closed loops with an
+assessment in each year take a GPU minutes, and run only when they are named.
 """
 
 import argparse
@@ -111,7 +112,7 @@ def main():
     sys.stdout.reconfigure(line_buffering=True)
     runs = {
         name: [(name, JOBS[name].size, True), (name, JOBS[name].cpu_size or JOBS[name].size, False)]
-        for name in options.names or JOBS
+        for name in options.names or [name for name, job in JOBS.items() if not job.only_if_named]
     }
     pipes = {name: [started(*run, options.kernels) for run in pair] for name, pair in runs.items()}
     compiling, missed = {pipe: pipe.recv() for pair in pipes.values() for pipe in pair}, []

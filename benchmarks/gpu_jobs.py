@@ -30,7 +30,12 @@ def evaluate(count):
 def assessed(count, years=20):
     truth, rule = jf.assess(jf.read(data_file("series/polacheck_hake.csv")), diagnostics="none"), jf.rules.Assessed()
     world = {"years": years, "replicates": count, "progress": False}
-    return lambda: jf.evaluate(truth, rule, key=jax.random.key(0), **world).catch
+
+    def catch():
+        with jax.default_device(jax.devices()[0]):  # Unless it is chosen, a GPU is not given such a loop.
+            return jf.evaluate(truth, rule, key=jax.random.key(0), **world).catch
+
+    return catch
 
 
 def north_sea():
@@ -93,6 +98,8 @@ class Job(NamedTuple):
     tolerance: float | None = 1e-8
     """None where the two sizes draw different random numbers."""
     least_agreeing: float = 1.0
+    only_if_named: bool = False
+    """For a job whose first call keeps the GPU for minutes, and so would hold up all the others."""
 
 
 # A search may stop a step sooner on one device, and in a few replicates the likelihood has two optima.
@@ -107,6 +114,6 @@ JOBS = {
     "equilibria_4096": Job(community_equilibria, 4096),
     "refits_4096": Job(refits, 4096, 512, **FITTED),
     "refits_32768": Job(refits, 32_768, 512, **FITTED),
-    "assessed_1000": Job(assessed, 1000, **FITTED),
-    "assessed_10000": Job(assessed, 10_000, 1000, tolerance=None),
+    "assessed_1000": Job(assessed, 1000, **FITTED, only_if_named=True),
+    "assessed_10000": Job(assessed, 10_000, 1000, tolerance=None, only_if_named=True),
 }

@@ -12,8 +12,8 @@ LEAST_WIDTH = 20_000
 """The fewest numbers that must advance together for a GPU to pay.
 
 Each sequential step costs a GPU some kernel launches, however few numbers it moves. Taking the whole time of each
-batch on an H200 as that fixed cost, 16 cores would match it at 11,000 replicates of `evaluate`, at 27,000 bins of a
-community's runs, at 38,000 production runs and at 70,000 bins of a community's equilibria. Those are upper limits.
+batch on an H200 as that fixed cost, 16 cores would match it at 12,000 replicates of `evaluate`, at 28,000 bins of a
+community's equilibria, at 49,000 bins of its runs and at 85,000 production runs. Those are upper limits.
 """
 
 with jax.ensure_compile_time_eval():

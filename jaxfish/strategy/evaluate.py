@@ -35,8 +35,6 @@ from jaxfish.strategy.setup import AS_FITTED, Case, Loop, Options
 if TYPE_CHECKING:
     from distributed import Client
 
-# At commit 4bce736 a batch of refits cost an H200 2.5 s however small it was, in which 16 cores do some 3000.
-_WIDTH_OF_A_REFIT = 8
 _SHOWN = ("biomass", "spawning", "catch", "quota", "profit", "mixed")
 
 
@@ -154,7 +152,8 @@ def _noted(loop: Loop, names: Mapping[str, Plan] | bool) -> Loop:
 
 
 def placed_for(world: World, *inputs: PyTree) -> contextlib.AbstractContextManager:
-    width = _WIDTH_OF_A_REFIT if world.panel.refits else scheme_of(world.stock).width(world.stock)
+    # A batch of refits waits for its slowest search in every year, and so is far slower on a GPU than on the cores.
+    width = 0 if world.panel.refits else scheme_of(world.stock).width(world.stock)
     return placed(world.replicates * width, world, *inputs)
 
 

@@ -1,5 +1,6 @@
 """The closed loop with a production model inside. The quick tests share one compiled loop."""
 
+import dataclasses
 import inspect
 import json
 import shutil
@@ -16,13 +17,14 @@ import jaxfish as jf
 from jaxfish.advise.assess import plan_of
 from jaxfish.advise.production import prepared
 from jaxfish.cli.app import run
+from jaxfish.core import placement
 from jaxfish.io import example
 from jaxfish.rules import Assessed, BySpecies, Capped
 from jaxfish.solve.forcing import first_year_after
 from jaxfish.strategy.assessed.setup import settled
 from jaxfish.strategy.chunks import Running, in_chunks
 from jaxfish.strategy.closed_loop import World
-from jaxfish.strategy.evaluate import members_of
+from jaxfish.strategy.evaluate import members_of, placed_for
 from jaxfish.strategy.setup import Case, Options
 
 from support import ROOT, approx, compilations, real_data
@@ -274,6 +276,20 @@ def test_a_longer_run_begins_as_a_shorter_one_and_a_cluster_agrees(truth, scored
     with local_cluster(1) as client:
         longer = jf.evaluate(truth, Assessed(), **(LOOP | {"years": 8}), client=client)
     np.testing.assert_allclose(longer.quota[:6], scored.quota, rtol=1e-6)
+
+
+def test_a_loop_with_refits_goes_to_a_gpu_only_when_the_user_chooses_it(scored, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.delenv("JAX_PLATFORM_NAME", raising=False)
+    world, before = dataclasses.replace(scored._world, replicates=10**6), jax.config.jax_platforms
+    jax.config.update("jax_platforms", None)
+    try:
+        with placed_for(world):
+            assert placement.platform() == "cpu"
+        with jax.default_device("gpu"), placed_for(world):
+            assert placement.platform() == "gpu"
+    finally:
+        jax.config.update("jax_platforms", before)
 
 
 @pytest.mark.slow
